@@ -1,0 +1,1 @@
+"""Proper orthogonal decomposition of snapshot series far larger than memory."""

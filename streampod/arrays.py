@@ -1,0 +1,32 @@
+"""Names for the array types, and boxes of grid points."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+Bytes = NDArray[np.uint8]
+
+Box = tuple[slice, ...]
+"""One slice for each grid axis, with explicit bounds and no step."""
+
+
+def whole_box(shape: tuple[int, ...]) -> Box:
+    return tuple(slice(0, length) for length in shape)
+
+
+def box_shape(box: Box) -> tuple[int, ...]:
+    return tuple(side.stop - side.start for side in box)
+
+
+def relative_box(box: Box, within: Box) -> Box:
+    """Where `box` lies in an array that holds `within`."""
+    return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(box, within, strict=True))
+
+
+def overlap(first: Box, second: Box) -> Box | None:
+    common = tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(first, second, strict=True))
+    return common if all(side.start < side.stop for side in common) else None

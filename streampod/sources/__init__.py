@@ -1,0 +1,1 @@
+"""Readers: each format behind the `Series` protocol."""
