@@ -3,13 +3,9 @@
 import importlib
 from types import ModuleType
 
+from streampod.store.errors import DamageError, InputError, StreampodError
 
-class StreampodError(Exception):
-    """Base of every error that streampod reports without a traceback."""
-
-
-class InputError(StreampodError, ValueError):
-    """An input file or an option is wrong."""
+__all__ = ["BudgetError", "DamageError", "InputError", "StreampodError", "import_extra"]
 
 
 class BudgetError(InputError):

@@ -1,0 +1,187 @@
+"""A forest: rows of sparse block trees, read by part and key range from a folder of segments."""
+
+import os
+import threading
+from collections import OrderedDict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numcodecs import zstd
+from numpy.typing import NDArray
+
+from streampod.store import codec, segments
+from streampod.store.chunks import KEY_END, decoded_bytes
+from streampod.store.errors import DamageError
+from streampod.store.segments import Table
+
+Ints = NDArray[np.int64]
+ALL_KEYS = range(KEY_END)
+INDEX_CACHE_BYTES = 4 << 20
+READ_BYTES = 1 << 20  # neighbouring chunks are read together up to this size
+TABLE_BYTES = 40  # of `Blocks.table`, for each block
+
+LOCATED = np.dtype([*segments.INDEX.descr, ("segment", "<i8")])
+
+
+def segment_names(folder: Path) -> list[str]:
+    return sorted(path.name for path in folder.glob(f"[0-9]*{segments.SUFFIX}"))
+
+
+@dataclass(frozen=True, slots=True)
+class Blocks:
+    """Decoded chunks, still as byte planes, with a table of their blocks. Rows count from the first one asked for."""
+
+    size: int
+    data: NDArray[np.uint8]
+    table: Ints
+    steps: NDArray[np.float64]
+
+    @property
+    def keys(self) -> Ints:
+        return self.table[:, codec.KEY]
+
+    @property
+    def rows(self) -> Ints:
+        return self.table[:, codec.ROW]
+
+    def unpack(self, entries: Ints, targets: Ints, out: NDArray[Any], factors: NDArray[Any] | None = None) -> None:
+        """Write the blocks `entries` to the flat array `out`, each at its index in `targets`.
+
+        The stored integers are multiplied by `factors[row]`, of the type of `out`; by default these are the steps.
+        """
+        codec.unpack(
+            self.data, self.table, entries, targets, self.steps if factors is None else factors, self.size, out
+        )
+
+    def values(self, entries: Ints) -> NDArray[np.float64]:
+        """The blocks `entries`, as (len(entries), size)."""
+        out = np.empty((len(entries), self.size))
+        self.unpack(entries, np.arange(len(entries)) * self.size, out.reshape(-1))
+        return out
+
+
+class Forest:
+    """The forest's row i is the stored row `rows[i]` (ascending); other stored rows are passed over.
+
+    Only a summary of each segment stays in memory. Several threads may read at once.
+    """
+
+    def __init__(self, folder: Path, size: int, rows: Ints, names: Sequence[str] | None = None) -> None:
+        self.folder, self.size, self.rows = folder, size, rows
+        self.names = segment_names(folder) if names is None else list(names)
+        self._positions = np.full(int(rows[-1]) + 1 if len(rows) else 0, -1, np.int64)
+        self._positions[rows] = np.arange(len(rows))
+        self._cache: OrderedDict[int, Table] = OrderedDict()
+        self._cached_bytes = 0
+        self._lock = threading.Lock()
+        self._bounds = np.zeros((len(self.names), 4), np.int64)  # rows from, to; parts from, to
+        self.part_blocks: dict[int, int] = {}  # how many blocks each part holds, where it holds any
+        for number in range(len(self.names)):
+            index = self._index(number)
+            if len(index):
+                parts, starts = np.unique(index["part"], return_index=True)
+                end_row = (index["row"] + index["rows"]).max()
+                self._bounds[number] = index["row"].min(), end_row, parts[0], parts[-1] + 1
+                for part, blocks in zip(parts.tolist(), np.add.reduceat(index["blocks"], starts).tolist(), strict=True):
+                    self.part_blocks[part] = self.part_blocks.get(part, 0) + blocks
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def disk_bytes(self) -> int:
+        return sum((self.folder / name).stat().st_size for name in self.names)
+
+    def ledgers(self) -> Iterator[tuple[Ints, Table]]:
+        """For each segment, its ledger entries that start in one of the forest's rows, and those rows."""
+        for name in self.names:
+            ledger = segments.read_tables(self.folder / name).ledger
+            ledger = ledger[ledger["row"] < len(self._positions)]
+            rows = self._positions[ledger["row"]]
+            yield rows[rows >= 0], ledger[rows >= 0]
+
+    def _index(self, number: int) -> Table:
+        with self._lock:
+            if number not in self._cache:
+                path = self.folder / self.names[number]
+                tables = segments.read_tables(path)
+                if tables.size != self.size:
+                    raise DamageError(path, "the segment belongs to another store")
+                columns = tables.chunks.view(np.int64).reshape(-1, len(segments.INDEX))
+                located = np.column_stack([columns, np.full(len(columns), number)])
+                self._cache[number] = located.reshape(-1).view(LOCATED)
+                self._cached_bytes += located.nbytes
+                while self._cached_bytes > INDEX_CACHE_BYTES and len(self._cache) > 1:
+                    self._cached_bytes -= self._cache.popitem(last=False)[1].nbytes
+            self._cache.move_to_end(number)
+            return self._cache[number]
+
+    def chunks(self, part: int, rows: range, keys: range = ALL_KEYS) -> Table:
+        """The index entries of the chunks that may hold blocks of `rows` and `keys`, in the order of the disk."""
+        found = [np.empty(0, LOCATED).view(np.int64).reshape(0, len(LOCATED))]
+        if len(rows):
+            first, last = self.rows[rows.start], self.rows[rows.stop - 1]
+            row_from, row_to, part_from, part_to = self._bounds.T
+            for number in np.flatnonzero(
+                (row_from <= last) & (first < row_to) & (part_from <= part) & (part < part_to)
+            ):
+                index = self._index(int(number))
+                wanted = (index["part"] == part) & (index["row"] <= last) & (first < index["row"] + index["rows"])
+                wanted &= (index["first_key"] < keys.stop) & (index["last_key"] >= keys.start)
+                found.append(index.view(np.int64).reshape(-1, len(LOCATED))[wanted])
+        return np.concatenate(found).reshape(-1).view(LOCATED)
+
+    def data_bytes(self, chunks: Table) -> Ints:
+        """The room that each chunk takes when decoded."""
+        return (decoded_bytes(chunks["rows"], chunks["blocks"], chunks["planes"], self.size) + 7) & ~7
+
+    def load(
+        self, chunks: Table, rows: range, keys: range = ALL_KEYS, buffer: NDArray[np.uint8] | None = None
+    ) -> Blocks:
+        """Read, check and decode `chunks`, and list their blocks within `rows` and `keys`.
+
+        Allocates `TABLE_BYTES` for each block of the chunks, and their `data_bytes` unless `buffer` has the room.
+        """
+        room = self.data_bytes(chunks)
+        starts = np.cumsum(room) - room
+        total = int(room.sum())
+        data = buffer[:total] if buffer is not None and len(buffer) >= total else np.empty(total, np.uint8)
+        ends = starts + decoded_bytes(chunks["rows"], chunks["blocks"], chunks["planes"], self.size)
+        edges = [*np.flatnonzero(np.diff(chunks["segment"], prepend=-1)).tolist(), len(chunks)]
+        for first, end in zip(edges, edges[1:], strict=False):
+            self._decode(chunks[first:end], starts[first:end].tolist(), ends[first:end].tolist(), data.data)
+        table = np.empty((int(chunks["blocks"].sum()), TABLE_BYTES // 8), np.int64)
+        steps = np.zeros(len(rows))
+        shapes = np.column_stack([starts, chunks["row"], chunks["rows"], chunks["blocks"], chunks["planes"]])
+        row_bounds, key_bounds = np.array([rows.start, rows.stop]), np.array([keys.start, keys.stop])
+        found = codec.list_blocks(data, shapes, self.size, self._positions, row_bounds, key_bounds, table, steps)
+        return Blocks(self.size, data, table[:found], steps)
+
+    def _decode(self, chunks: Table, starts: list[int], ends: list[int], data: memoryview) -> None:
+        """Decode chunks of one segment."""
+        path = self.folder / self.names[chunks["segment"][0]]
+        rows, crcs, offsets, lengths = (chunks[name].tolist() for name in ("row", "crc", "offset", "length"))
+        with segments.open_segment(path) as file:
+            first = 0
+            while first < len(offsets):
+                end = first + 1
+                while end < len(offsets) and offsets[end] + lengths[end] - offsets[first] <= READ_BYTES:
+                    if offsets[end] - offsets[end - 1] - lengths[end - 1] > 4096:
+                        break
+                    end += 1
+                base = offsets[first]
+                run = memoryview(os.pread(file.fileno(), offsets[end - 1] + lengths[end - 1] - base, base))
+                for n in range(first, end):
+                    content = run[offsets[n] - base : offsets[n] - base + lengths[n]]
+                    segments.check_chunk(path, content, crcs[n], rows[n])
+                    zstd.decompress(content, data[starts[n] : ends[n]])
+                first = end
+
+    def tree(self, row: int, part: int, keys: range = ALL_KEYS) -> tuple[Ints, NDArray[np.float64]]:
+        """The keys (ascending) and the values of one row's blocks in one part."""
+        rows = range(row, row + 1)
+        blocks = self.load(self.chunks(part, rows, keys), rows, keys)
+        order = np.argsort(blocks.keys, kind="stable")
+        return blocks.keys[order], blocks.values(order)

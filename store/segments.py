@@ -1,0 +1,157 @@
+"""Segment files: immutable runs of chunks, with an index and a ledger of the work that they hold."""
+
+import os
+import struct
+import threading
+import time
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+from numcodecs import zstd
+from numpy.typing import NDArray
+
+from streampod.store.array_files import as_bytes
+from streampod.store.chunks import KEY_END, Chunk
+from streampod.store.errors import DamageError
+from streampod.store.files import checksum, commit, make_folder, unique_name
+
+SUFFIX = ".seg"
+COMMIT_SECONDS = 3.0
+CHUNK_OVERHEAD = 600  # memory that a waiting chunk takes beside its content
+
+INDEX = np.dtype([(name, "<i8") for name in (*Chunk._fields[:-1], "offset", "length")])
+LEDGER = np.dtype(
+    [(name, "<i8") for name in ("row", "rows", "part", "first_key", "end_key", "masked")]
+    + [(name, "<f8") for name in ("energy", "error", "time")]
+)
+"""One finished unit: a key range of a part of some rows. The last four columns are the writer's notes on it."""
+
+_MAGIC = b"SPODSEG1"
+_TRAILER = struct.Struct("<8sqqqI")  # magic, values in a block, bytes of index, bytes of ledger, CRC-32C
+Table = NDArray[Any]
+
+
+class Tables(NamedTuple):
+    size: int  # values in a block
+    chunks: Table
+    ledger: Table
+
+
+def ledger_for(part: int, rows: range, **notes: Any) -> Table:
+    """An entry for the whole of `part` in each of `rows`."""
+    ledger = np.zeros(len(rows), LEDGER)
+    ledger["row"], ledger["rows"], ledger["part"], ledger["end_key"] = rows, 1, part, KEY_END
+    for name, values in notes.items():
+        ledger[name] = values
+    return ledger
+
+
+def write_segment(folder: Path, size: int, chunks: list[Chunk], ledger: Table) -> None:
+    chunks.sort()
+    rows = np.array([(*chunk[:-1], 0, len(chunk.content)) for chunk in chunks], np.int64)
+    index = rows.reshape(-1).view(INDEX)
+    index["offset"] = np.cumsum(index["length"]) - index["length"]
+    index_bytes, ledger_bytes = _squeeze(index), _squeeze(ledger)
+    tables = index_bytes + ledger_bytes
+    trailer = _TRAILER.pack(_MAGIC, size, len(index_bytes), len(ledger_bytes), 0)[:-4]
+    crc = checksum(trailer, checksum(tables)).to_bytes(4, "little")
+    name = f"{int(ledger['row'].min()):09d}-{unique_name()}{SUFFIX}"
+    commit(make_folder(folder) / name, [*(chunk.content for chunk in chunks), tables, trailer, crc])
+
+
+def _squeeze(table: Table) -> bytes:
+    """Byte planes of each column, compressed."""
+    return (
+        bytes(zstd.compress(np.ascontiguousarray(as_bytes(table).reshape(-1, table.itemsize).T), 1))
+        if len(table)
+        else b""
+    )
+
+
+def _expand(content: bytes, dtype: np.dtype[Any]) -> Table:
+    planes = np.frombuffer(zstd.decompress(content) if content else b"", np.uint8).reshape(dtype.itemsize, -1)
+    return planes.T.copy().reshape(-1).view(dtype)
+
+
+def open_segment(path: Path) -> BinaryIO:
+    try:
+        return open(path, "rb", buffering=0)
+    except FileNotFoundError:
+        raise DamageError(path, "the segment is missing") from None
+
+
+def read_tables(path: Path) -> Tables:
+    with open_segment(path) as file:
+        end = os.fstat(file.fileno()).st_size - _TRAILER.size
+        if end < 0:
+            raise DamageError(path, "the segment is cut short")
+        trailer = os.pread(file.fileno(), _TRAILER.size, end)
+        magic, size, index_bytes, ledger_bytes, crc = _TRAILER.unpack(trailer)
+        if magic != _MAGIC or min(index_bytes, ledger_bytes) < 0 or index_bytes + ledger_bytes > end:
+            raise DamageError(path, "the segment is cut short, or its trailer is damaged")
+        tables = os.pread(file.fileno(), index_bytes + ledger_bytes, end - index_bytes - ledger_bytes)
+    if checksum(trailer[:-4], checksum(tables)) != crc:
+        raise DamageError(path, "the checksum of the segment's index does not match")
+    return Tables(size, _expand(tables[:index_bytes], INDEX), _expand(tables[index_bytes:], LEDGER))
+
+
+def check_chunk(path: Path, content: Any, crc: int, row: int) -> None:
+    if checksum(content) != crc:
+        raise DamageError(path, f"the checksum of a chunk of row {row} does not match")
+
+
+def check_segment(path: Path) -> None:
+    index = read_tables(path).chunks
+    with open_segment(path) as file:
+        for row, crc, offset, length in index[["row", "crc", "offset", "length"]].tolist():
+            check_chunk(path, os.pread(file.fileno(), length, offset), crc, row)
+
+
+class SegmentWriter:
+    """Gathers finished units from any thread, and commits them when enough bytes or seconds have gone by.
+
+    It holds at most twice `segment_bytes`, plus the unit that each thread is adding.
+    """
+
+    def __init__(self, folder: Path, size: int, segment_bytes: int) -> None:
+        self._folder, self._size, self._segment_bytes = folder, size, segment_bytes
+        self._gathering, self._writing = threading.Lock(), threading.Lock()
+        self._start_segment()
+
+    def _start_segment(self) -> None:
+        self._chunks: list[Chunk] = []
+        self._ledgers: list[Table] = []
+        self._bytes = 0
+        self._deadline = time.monotonic() + COMMIT_SECONDS
+
+    def add(self, chunks: Iterable[Chunk], ledger: Table) -> None:
+        with self._gathering:
+            for chunk in chunks:
+                self._chunks.append(chunk)
+                self._bytes += len(chunk.content) + CHUNK_OVERHEAD
+            self._ledgers.append(ledger)
+            self._bytes += 4 * ledger.nbytes + CHUNK_OVERHEAD
+            due = self._bytes >= self._segment_bytes or time.monotonic() >= self._deadline
+        if due:
+            self.flush()
+
+    def flush(self) -> None:
+        with self._gathering:
+            chunks, ledgers = self._chunks, self._ledgers
+            self._start_segment()
+            if not ledgers:
+                return
+            self._writing.acquire()  # while the last segment is still being written, everyone waits
+        try:
+            write_segment(self._folder, self._size, chunks, np.frombuffer(b"".join(map(bytes, ledgers)), LEDGER))
+        finally:
+            self._writing.release()
+
+    def __enter__(self) -> "SegmentWriter":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        """Finished units are committed also when the job fails or is stopped."""
+        self.flush()

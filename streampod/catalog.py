@@ -1,0 +1,124 @@
+"""Which input each stored row came from."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from streampod.arrays import Bools, Ints
+from streampod.errors import InputError
+from streampod.sources.protocol import Input, Survey
+from streampod.store.files import read_record, write_record
+
+
+class Run(NamedTuple):
+    """Consecutive snapshots of one input, in consecutive rows."""
+
+    name: str
+    stamp: str  # of the whole input, as it was when last seen
+    size: int  # bytes of the whole input
+    first_step: int
+    steps: int
+    row: int  # the first stored row
+
+    @property
+    def rows(self) -> range:
+        return range(self.row, self.row + self.steps)
+
+
+@dataclass(frozen=True, slots=True)
+class Catalog:
+    """Rows are handed out once and never move. Those of an input that was replaced stay behind, unused."""
+
+    runs: list[Run]  # in the order of the series
+    next_row: int = 0
+    keep_order: bool = False  # the order of `runs` stands, whatever times the snapshots record
+
+    @property
+    def snapshots(self) -> int:
+        return sum(run.steps for run in self.runs)
+
+    @property
+    def input_bytes(self) -> int:
+        return sum(run.size for run in self.runs if run.first_step == 0)
+
+    def listed_rows(self) -> Ints:
+        """The rows in use, in the order of `runs`."""
+        firsts, steps = (np.array([run[column] for run in self.runs], np.int64) for column in (5, 4))
+        return np.repeat(firsts - (np.cumsum(steps) - steps), steps) + np.arange(steps.sum())
+
+    def rows(self) -> Ints:
+        """The rows in use, ascending: the rows of the snapshots' forest."""
+        return np.sort(self.listed_rows())
+
+    def readable(self, series: Survey) -> Iterator[tuple[int, Run]]:
+        """The runs whose input is at hand, each with that input's index in the series."""
+        indices = {name: index for index, name in enumerate(_names(series))}
+        return ((indices[run.name], run) for run in self.runs if run.name in indices)
+
+    def name_of(self, row: int) -> str:
+        return next(run.name for run in self.runs if row in run.rows)
+
+    def write(self, path: Path) -> None:
+        write_record(path, {"runs": self.runs, "next_row": self.next_row, "keep_order": self.keep_order})
+
+    @classmethod
+    def read(cls, path: Path) -> "Catalog":
+        record = read_record(path)
+        runs = record.pop("runs")
+        for number, run in enumerate(runs):
+            runs[number] = Run(*run)
+        return cls(runs, **record)
+
+    def updated(self, series: Survey, stored: Bools, settled: Callable[[Run], bool], append: bool) -> "Catalog":
+        """The catalog for `series`, keeping the rows of the inputs that are known.
+
+        `stored[row]` says whether any of a row is stored, and `settled` whether a run is part of a finished result.
+        With `append`, stored inputs that the series lacks stay in front of it.
+        """
+        known: dict[str, list[Run]] = {}
+        for run in self.runs:
+            known.setdefault(run.name, []).append(run)
+        runs, next_row = [], self.next_row
+        for index, (name, source) in enumerate(zip(_names(series), series.inputs, strict=True)):
+            earlier = known.pop(name, [])
+            steps = sum(run.steps for run in earlier)
+            if earlier and not series.continues(index, Input(source.name, earlier[0].stamp, steps, earlier[0].size)):
+                if any(settled(run) for run in earlier):
+                    raise InputError(
+                        f"{name}: this input has changed since it was stored. Use --overwrite to start again with "
+                        "it, or give -o another folder."
+                    )
+                earlier, steps = [], 0
+            runs += [run._replace(stamp=source.stamp, size=source.size) for run in earlier]
+            if source.steps > steps:
+                runs.append(Run(name, source.stamp, source.size, steps, source.steps - steps, next_row))
+                next_row += source.steps - steps
+        absent = [group for group in known.values() if any(stored[run.row : run.rows.stop].any() for run in group)]
+        if not append and series.failure is None:
+            _refuse_absent(absent, settled, len(absent) == len({run.name for run in self.runs}))
+            absent = []
+        return Catalog([run for group in absent for run in group] + runs, next_row, series.keep_order)
+
+
+def _refuse_absent(absent: list[list[Run]], settled: Callable[[Run], bool], all_absent: bool) -> None:
+    """Only an input that was deleted from an unfinished job, as a bad file is, may go without a word."""
+    lost = [group[0].name for group in absent if all_absent or settled(group[0]) or Path(group[0].name).exists()]
+    if len(lost) < len(absent) and len(absent) > 1:
+        lost = [group[0].name for group in absent]
+    if lost:
+        raise InputError(
+            f"{lost[0]}: the output folder holds this input{f' and {len(lost) - 1} more' if lost[1:] else ''}, which "
+            "this run does not name. Use --append to keep what is stored and add the new inputs, --overwrite to "
+            "start again without it, or give -o another folder."
+        )
+
+
+def _names(series: Survey) -> Iterator[str]:
+    """The inputs' names, made distinct where a list file repeats one."""
+    seen: dict[str, int] = {}
+    for source in series.inputs:
+        seen[source.name] = repeats = seen.get(source.name, 0) + 1
+        yield source.name if repeats == 1 else f"{source.name} (listed {repeats} times)"
