@@ -1,0 +1,210 @@
+"""From what the user typed to the files of the series, in order."""
+
+import glob
+import os
+import stat
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from streampod.errors import InputError
+from streampod.sources import families, kinds
+from streampod.sources.names import listing, natural_order
+from streampod.sources.plaintext import decoded, plain_bytes
+from streampod.sources.protocol import Input, ReadOptions
+
+Group = tuple[str, ...]
+"""The absolute paths that hold one run of snapshots: one file, or one for each field."""
+
+_BYPRODUCTS = ("image", "tiff", "table", "raw")  # also previews and logs; the earlier, the likelier
+_NOTES = ("readme", "license", "licence", "notes", "sources", "changelog")
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class FileSet:
+    groups: list[Group]
+    fields: tuple[str, ...] = ()  # a name for each path of a group, where the files' names or lists give them
+    keep_order: bool = False
+    notices: list[str] = field(default_factory=list)
+    times: Sequence[float] | None = None  # of each group, where an index of the files records them
+    kind: str | None = None  # the format, where the files do not show it themselves
+
+
+def find_files(inputs: Any, options: ReadOptions) -> FileSet:
+    """Resolve paths, folders and globs, or `options.lists`. No file of the series is opened."""
+    given = as_paths(inputs)
+    if options.lists:
+        if given:
+            raise InputError(f"Both --list and inputs ({listing(given, 3)}) are given. Use one or the other.")
+        return _from_lists(options)
+    if not given:
+        raise InputError("No input is given. Name files, a folder or a quoted glob, or use --list.")
+    found, named = _expand(given)
+    paths = natural_order(_of_one_format(found, named, options, listing(given, 3)))
+    by_name = families.families_of(paths)
+    columns = families.columns_for(options.fields, paths, by_name)
+    if columns and (len(columns) > 1 or not _are_all_lone(by_name, paths, named)):
+        groups, fields = families.paired(options.fields, columns), options.fields
+    else:
+        groups, fields = [(path,) for path in families.only_series(paths, by_name, named, options.fields)], ()
+    used = {path for group in groups for path in group}
+    strays = natural_order(os.path.basename(path) for path in found if path not in used)
+    notices = [f"Passed over, as no part of the series: {listing(strays, 5)}."] if strays else []
+    return FileSet(groups=groups, fields=fields, notices=notices)
+
+
+def _are_all_lone(by_name: list[families.Family], paths: list[str], named: set[str]) -> bool:
+    """Files that the user named, each unlike the others: one of them having the field's name drops none."""
+    return len(by_name) == len(paths) > 1 and named.issuperset(paths)
+
+
+def as_paths(inputs: Any) -> list[str]:
+    if inputs is None:
+        return []
+    return [os.fspath(path) for path in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
+
+
+def describe_input(group: Group, steps: int = 1) -> Input:
+    """The record by which a changed file is noticed."""
+    states = [_size_and_time(path) for path in group]
+    stamp = " ".join(f"{size}:{modified}" for size, modified in states)
+    return Input(group[0], stamp, steps, sum(size for size, _ in states))
+
+
+def _size_and_time(path: str) -> tuple[int, int]:
+    try:
+        status = os.stat(path)
+    except (FileNotFoundError, PermissionError, NotADirectoryError) as error:
+        raise kinds.unreadable(path, error) from None
+    if not stat.S_ISDIR(status.st_mode):
+        return status.st_size, status.st_mtime_ns
+    size = modified = 0
+    for folder, _, names in os.walk(path):
+        for name in names:
+            member_size, member_modified = _size_and_time(os.path.join(folder, name))
+            size, modified = size + member_size, max(modified, member_modified)
+    return size, modified
+
+
+def _expand(given: list[str]) -> tuple[dict[str, bool], set[str]]:
+    """Every path, with whether it is a folder; and those that the user named or matched, rather than their folder."""
+    found: dict[str, bool] = {}
+    named: set[str] = set()
+    for entry in map(os.path.expanduser, given):
+        matches = [entry] if os.path.lexists(entry) else glob.glob(entry, recursive=True)
+        if not matches:
+            cause = "matches no file" if glob.has_magic(entry) else "does not exist"
+            raise InputError(f"{entry} {cause}. Check the path; it starts from {os.getcwd()} unless it is absolute.")
+        paths = {os.path.abspath(match): os.path.isdir(match) for match in matches}
+        for path, is_folder in paths.items():
+            beside_files = is_folder and (
+                os.path.dirname(path) in map(os.path.dirname, named) or not all(paths.values())
+            )
+            if is_folder and not beside_files and not kinds.is_zarr(path):
+                found.update(_members(path))
+            else:
+                found[path] = is_folder
+                named.add(path)
+    return found, named
+
+
+def _members(folder: str) -> dict[str, bool]:
+    try:
+        with os.scandir(folder) as entries:
+            return {entry.path: entry.is_dir() for entry in entries if not entry.name.startswith((".", "~$"))}
+    except PermissionError as error:
+        raise kinds.unreadable(folder, error) from None
+
+
+def _of_one_format(found: dict[str, bool], named: set[str], options: ReadOptions, source: str) -> list[str]:
+    def kind_of(path: str) -> str:
+        if found[path]:
+            return (
+                "zarr" if (path.endswith(".zarr") or kinds.is_zarr(path)) and not kinds.is_own_output(path) else "other"
+            )
+        if len(found) > 1 and families.stem_of(path).lower() in _NOTES:
+            return "other"
+        return kinds.kind_by_suffix(path) or ""
+
+    by_kind = families.grouped(found, kind_of)
+    by_kind.pop("other", None)
+    by_kind.pop("pvd", None)
+    for paths in families.grouped(by_kind.pop("", []), _suffix_class).values():
+        kind = "raw" if options.shape else next(filter(None, map(kinds.kind_by_content, paths[:3])), None)
+        if kind or named.issuperset(found):
+            by_kind.setdefault(kind or "unknown", []).extend(paths)
+    if len(by_kind) > 1:
+        by_kind.pop("unknown", None)
+    if not by_kind:
+        own = any(is_folder and kinds.is_own_output(path) for path, is_folder in found.items())
+        raise InputError(
+            f"{source} holds no snapshots in a known format"
+            + (f", only {listing(sorted(map(os.path.basename, found)), 5)}" if found else "")
+            + (" (streampod's own output is no input)" if own else "")
+            + ". Name the data files, or the folder that holds them; raw binary needs --shape and --dtype."
+        )
+    if len(by_kind) == 1:
+        return next(iter(by_kind.values()))
+    return _likeliest(by_kind, options, source)
+
+
+def _suffix_class(path: str) -> str:
+    return os.path.splitext(path)[1].rstrip("0123456789")
+
+
+def _likeliest(by_kind: dict[str, list[str]], options: ReadOptions, source: str) -> list[str]:
+    """The format that has a numbered series; among several, the one that is no preview or log."""
+    if options.shape and (raw := by_kind.get("raw") or by_kind.get("table")):
+        return raw
+    serial = [kind for kind, paths in by_kind.items() if len(families.families_of(paths)) < len(paths)]
+    rivals = serial or list(by_kind)
+    rivals = [kind for kind in rivals if kind not in _BYPRODUCTS] or [max(rivals, key=_BYPRODUCTS.index)]
+    if len(rivals) > 1:
+        examples = listing(os.path.basename(min(by_kind[kind])) for kind in rivals)
+        suffix = os.path.splitext(by_kind[rivals[0]][0])[1]
+        raise InputError(
+            f"{source} holds data in several formats ({examples}). Name the files, or use a glob like '*{suffix}'."
+        )
+    return by_kind[rivals[0]]
+
+
+def _from_lists(options: ReadOptions) -> FileSet:
+    columns = [_read_list(os.path.abspath(os.path.expanduser(path))) for path in options.lists]
+    families.require_equal_counts(options.lists, columns)
+    fields = options.fields
+    if len(columns) == 1:
+        names = families.columns_for(fields, columns[0], [columns[0]])
+        fields = fields if names and len(names) == 1 else ()
+    elif not fields:
+        fields = tuple(families.stem_of(path).removesuffix("_list").removeprefix("list_") for path in options.lists)
+        if len(set(fields)) < len(fields):
+            fields = tuple(f"{name}_{place}" for place, name in enumerate(fields))
+    elif len(fields) != len(columns):
+        raise InputError(f"There are {len(columns)} lists but {len(fields)} fields. Give one --field for each --list.")
+    return FileSet(groups=list(zip(*columns, strict=True)), fields=fields, keep_order=True)
+
+
+def _read_list(path: str) -> list[str]:
+    """One path a line, from the list's folder or else from the working folder."""
+    paths = []
+    for number, line in enumerate(decoded(plain_bytes(kinds.first_bytes(path, -1))).splitlines(), 1):
+        entry = line.strip().rstrip(",;").strip().strip("\"'")
+        if not entry or entry.startswith("#"):
+            continue
+        spellings = (entry, entry.replace("\\", "/"), *(unicodedata.normalize(form, entry) for form in ("NFC", "NFD")))
+        places = (
+            os.path.join(base, os.path.expanduser(spelling))
+            for base in (os.path.dirname(path), "")
+            for spelling in spellings
+        )
+        place = next(filter(os.path.exists, places), None)
+        if place is None:
+            raise InputError(
+                f"{path}, line {number}: {entry[:200]!r} does not exist. "
+                "A list has one path a line, absolute or from the list's folder; start other lines with #."
+            )
+        paths.append(os.path.abspath(place))
+    if not paths:
+        raise InputError(f"{path} lists no files. Write one path on each line.")
+    return paths

@@ -1,0 +1,28 @@
+"""Text as editors and spreadsheets save it."""
+
+import codecs
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def plain_bytes(content: bytes) -> bytes:
+    """The text in an encoding that extends ASCII, with no byte-order mark, and a line feed ending each line."""
+    encoding = next((encoding for mark, encoding in _MARKS if content.startswith(mark)), None)
+    if encoding is None and content[:64].count(0) == len(content[:64]) // 2 > 0:
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    if encoding:
+        content = content.decode(encoding, "replace").encode()
+    content = content.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
+    return content if b"\n" in content[:65536] else content.replace(b"\r", b"\n")
+
+
+def decoded(content: bytes) -> str:
+    try:
+        return content.decode()
+    except UnicodeDecodeError:
+        return content.decode("cp1252", "replace")
