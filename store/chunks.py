@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from streampod.store import codec
 from streampod.store.files import checksum
 
+CHUNK_VALUES = 1 << 15
 KEY_END = 2**63 - 1
 """Keys are integers from 0 up to, not including, this."""
 
@@ -28,7 +29,7 @@ class Chunk(NamedTuple):
 
 
 def blocks_per_chunk(size: int) -> int:
-    return max(1, codec.CHUNK_VALUES // size)
+    return max(1, min(512, CHUNK_VALUES // size))
 
 
 def decoded_bytes(rows: Any, blocks: Any, planes: Any, size: int) -> Any:

@@ -8,7 +8,6 @@ import numpy as np
 
 from streampod.store.jit import kernel, pointer
 
-CHUNK_VALUES = 1 << 15
 KEY_PLANES = 8
 ROW_BYTES = 16
 

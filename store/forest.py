@@ -5,6 +5,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -150,7 +151,7 @@ class Forest:
         data = buffer[:total] if buffer is not None and len(buffer) >= total else np.empty(total, np.uint8)
         ends = starts + decoded_bytes(chunks["rows"], chunks["blocks"], chunks["planes"], self.size)
         edges = [*np.flatnonzero(np.diff(chunks["segment"], prepend=-1)).tolist(), len(chunks)]
-        for first, end in zip(edges, edges[1:], strict=False):
+        for first, end in pairwise(edges):
             self._decode(chunks[first:end], starts[first:end].tolist(), ends[first:end].tolist(), data.data)
         table = np.empty((int(chunks["blocks"].sum()), TABLE_BYTES // 8), np.int64)
         steps = np.zeros(len(rows))

@@ -4,7 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 from numba import njit, types
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
+
+_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -12,16 +14,23 @@ def kernel(function: Callable[..., Any]) -> Any:
 
     Sums may be reordered, which lets them use vector instructions; NaN and Inf keep their meaning.
     """
-    options: dict[str, Any] = {
-        "nogil": True,
-        "fastmath": {"reassoc", "contract", "nsz"},
-        "error_model": "numpy",
-        "no_cfunc_wrapper": True,
-    }
     try:
-        return njit(cache=True, **options)(function)
+        return njit(cache=True, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
     except RuntimeError:
-        return njit(**options)(function)
+        return njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+def inner_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel that only other kernels call, so that it may take pointers. It is cached within its callers."""
+    return register_jitable(**_OPTIONS)(function)
+
+
+@intrinsic
+def address(_: Any, base: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return builder.ptrtoint(arguments[0], context.get_value_type(types.intp))
+
+    return types.intp(base), generate
 
 
 @intrinsic

@@ -39,7 +39,7 @@ class Tables(NamedTuple):
     ledger: Table
 
 
-def ledger_for(part: int, rows: range, **notes: Any) -> Table:
+def ledger_for(part: int, rows: range, /, **notes: Any) -> Table:
     """An entry for the whole of `part` in each of `rows`."""
     ledger = np.zeros(len(rows), LEDGER)
     ledger["row"], ledger["rows"], ledger["part"], ledger["end_key"] = rows, 1, part, KEY_END

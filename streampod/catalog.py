@@ -1,6 +1,7 @@
 """Which input each stored row came from."""
 
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -72,12 +73,17 @@ class Catalog:
             runs[number] = Run(*run)
         return cls(runs, **record)
 
-    def updated(self, series: Survey, stored: Bools, settled: Callable[[Run], bool], append: bool) -> "Catalog":
+    def updated(self, series: Survey, stored: Bools, complaint: str, append: bool) -> "Catalog":
         """The catalog for `series`, keeping the rows of the inputs that are known.
 
-        `stored[row]` says whether any of a row is stored, and `settled` whether a run is part of a finished result.
-        With `append`, stored inputs that the series lacks stay in front of it.
+        `stored[row]` says whether any of a row is stored. A stored input may change or go only if `complaint`, the
+        error that ended the last run, names it. With `append`, stored inputs that the series lacks stay in front.
         """
+
+        def precious(runs: list[Run]) -> bool:
+            blamed = re.search(rf"{re.escape(runs[0].name)}(?![\w-]|\.\w)", complaint) if complaint else None
+            return not blamed and any(stored[run.row : run.rows.stop].any() for run in runs)
+
         known: dict[str, list[Run]] = {}
         for run in self.runs:
             known.setdefault(run.name, []).append(run)
@@ -86,7 +92,7 @@ class Catalog:
             earlier = known.pop(name, [])
             steps = sum(run.steps for run in earlier)
             if earlier and not series.continues(index, Input(source.name, earlier[0].stamp, steps, earlier[0].size)):
-                if any(settled(run) for run in earlier):
+                if precious(earlier):
                     raise InputError(
                         f"{name}: this input has changed since it was stored. Use --overwrite to start again with "
                         "it, or give -o another folder."
@@ -96,24 +102,14 @@ class Catalog:
             if source.steps > steps:
                 runs.append(Run(name, source.stamp, source.size, steps, source.steps - steps, next_row))
                 next_row += source.steps - steps
-        absent = [group for group in known.values() if any(stored[run.row : run.rows.stop].any() for run in group)]
-        if not append and series.failure is None:
-            _refuse_absent(absent, settled, len(absent) == len({run.name for run in self.runs}))
-            absent = []
+        absent = [group for group in known.values() if precious(group)]
+        if absent and not append and series.failure is None:
+            raise InputError(
+                f"{absent[0][0].name}: the output folder holds this input"
+                f"{f' and {len(absent) - 1} more' if absent[1:] else ''}, which this run does not name. Use --append to "
+                "keep what is stored and add the new inputs, --overwrite to start again, or give -o another folder."
+            )
         return Catalog([run for group in absent for run in group] + runs, next_row, series.keep_order)
-
-
-def _refuse_absent(absent: list[list[Run]], settled: Callable[[Run], bool], all_absent: bool) -> None:
-    """Only an input that was deleted from an unfinished job, as a bad file is, may go without a word."""
-    lost = [group[0].name for group in absent if all_absent or settled(group[0]) or Path(group[0].name).exists()]
-    if len(lost) < len(absent) and len(absent) > 1:
-        lost = [group[0].name for group in absent]
-    if lost:
-        raise InputError(
-            f"{lost[0]}: the output folder holds this input{f' and {len(lost) - 1} more' if lost[1:] else ''}, which "
-            "this run does not name. Use --append to keep what is stored and add the new inputs, --overwrite to "
-            "start again without it, or give -o another folder."
-        )
 
 
 def _names(series: Survey) -> Iterator[str]:

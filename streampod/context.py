@@ -32,6 +32,11 @@ class Context:
         """For work that only this rank does."""
         return replace(self, team=Team())
 
+    def resources(self, needed: int, purpose: str, otherwise: str = "") -> tuple[int, int]:
+        """The spare bytes (at least `needed`) and threads that every rank has, so that all plan alike."""
+        spares, threads = zip(*self.team.gather((self.budget.require(needed, purpose, otherwise), self.threads)), strict=True)
+        return min(spares), min(threads)
+
     def check_stop(self) -> None:
         """Workers call this between the steps of a long task."""
         if self.stopping.is_set():

@@ -1,0 +1,1 @@
+"""The default basis: discrete Legendre multiwavelets, which are orthonormal on any grid."""

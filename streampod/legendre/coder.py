@@ -1,0 +1,162 @@
+"""One thread's memory for turning bricks into blocks, and blocks back into a brick."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from streampod.arrays import Floats, Ints
+from streampod.legendre import thinning
+from streampod.legendre.bricks import Bricks
+from streampod.legendre.filters import NODE, level_count
+from streampod.legendre.frame import BrickFrame, Frame
+from streampod.legendre.transform import synthesise
+from streampod.legendre.tree import pyramid_shapes, scratch_values
+from streampod.store.chunks import Chunk, Encoder
+
+# Outside these energies, squares overflow or lose digits; such bricks are first multiplied by a power of two.
+_SAFE_ENERGY = {4: (1e-16, 1e30), 8: (1e-200, 1e200)}
+LARGEST_MAGNITUDE, SMALLEST_MAGNITUDE = 1e130, 1e-130
+
+
+class BadValues(Exception):
+    """Row `row` of a batch has Inf, misplaced NaN, or values too large to square."""
+
+    def __init__(self, row: int) -> None:
+        self.row = row
+
+
+class Compressed(NamedTuple):
+    chunks: list[Chunk]
+    energy: Floats  # lower bounds
+    error: Floats  # upper bounds
+
+
+def arithmetic_error(bricks: Bricks, dtype: np.dtype) -> float:
+    """A worst-case bound on the relative error of the transform's floating-point arithmetic.
+
+    Each pass is a product with an orthogonal 16 x 16 matrix, whose entries are rounded too: 17 roundings, times 4
+    for the norm of the matrix of magnitudes. One more pass covers the preparation and the sums of squares.
+    """
+    levels = max(level_count(bricks.edges[axis]) for axis in bricks.tree_axes)
+    return (levels * len(bricks.tree_axes) + 1) * 17 * 4 * float(np.finfo(dtype).eps) / 2
+
+
+def work_type(bricks: Bricks, tolerance: float) -> np.dtype:
+    single = np.dtype(np.float32)
+    return single if 8 * arithmetic_error(bricks, single) <= tolerance else np.dtype(np.float64)
+
+
+def _tree_shape(bricks: Bricks) -> tuple[int, ...]:
+    return tuple(bricks.edges[axis] for axis in bricks.tree_axes)
+
+
+def _pyramid_values(bricks: Bricks) -> int:
+    shape = _tree_shape(bricks)
+    return sum(map(math.prod, pyramid_shapes(shape, max(map(level_count, shape)))))
+
+
+def coder_bytes(bricks: Bricks, batch: int, source: np.dtype, work: np.dtype) -> int:
+    """What a `BrickCoder` allocates, with the chunks of one batch."""
+    blocks = bricks.blocks_in(bricks.edges)
+    kept = (batch * blocks + 9) * (2 * bricks.block_size * work.itemsize + 16)
+    tree = (bricks.channels * _pyramid_values(bricks) + scratch_values(_tree_shape(bricks))) * work.itemsize
+    copied = bricks.parts > 1 or bricks.tree_axes != tuple(range(len(bricks.shape)))
+    return batch * bricks.values * (work.itemsize + copied * source.itemsize) + kept + tree + 16 * blocks + (1 << 20)
+
+
+def expansion_bytes(bricks: Bricks) -> int:
+    """What `expand` allocates, with its arguments and a copy of its result."""
+    padded = bricks.channels * math.prod(NODE * -(-length // NODE) for length in _tree_shape(bricks))
+    blocks = bricks.blocks_in(bricks.edges)
+    return 8 * (padded + _pyramid_values(bricks) + bricks.values) + blocks * (16 * bricks.block_size + 96)
+
+
+class BrickCoder:
+    def __init__(self, frame: Frame, batch: int, work: np.dtype) -> None:
+        bricks = frame.bricks
+        blocks = bricks.blocks_in(bricks.edges)
+        self._frame, self._work = frame, work
+        self._arithmetic = arithmetic_error(bricks, work)
+        self._encoder = Encoder(bricks.block_size)
+        self._gathered = np.empty(batch * bricks.values, frame.dtype)
+        self._prepared = np.empty(batch * bricks.values, work)
+        self._pyramids = np.zeros((bricks.channels, _pyramid_values(bricks)), work)
+        self._pyramid_shape: tuple[int, ...] | None = _tree_shape(bricks)
+        self._scratch = _aligned(scratch_values(_tree_shape(bricks)), work)
+        self._energies = np.empty(2 * thinning.BINS + 2 * blocks + 64 * bricks.channels)
+        self._keys = np.empty(batch * blocks + 8, np.int64)
+        self._values = _aligned((batch * blocks + 9) * bricks.block_size, work).reshape(-1, bricks.block_size)
+
+    def compress(self, values: Floats, brick: BrickFrame, row: int, tolerance: float) -> Compressed:
+        """Compress `values` (rows, fields, *brick), which is not changed, as the stored rows from `row` on."""
+        rows = len(values)
+        values = self._frame.bricks.to_trees(values)
+        if not values.flags.c_contiguous:
+            gathered = self._gathered[: values.size].reshape(values.shape)
+            np.copyto(gathered, values)
+            values = gathered
+        values = values.reshape(rows, self._frame.bricks.fields, -1)
+        relative, absolute = self._frame.allowance(brick, max(tolerance - self._arithmetic, tolerance / 2))
+        boosts = np.ones(rows)
+        sizes = None if brick.plain and values.dtype == self._work else self._prepare(values, brick, boosts)
+        counts, total, report = self._thin(values if sizes is None else self._prepared, brick, relative, absolute * boosts)
+        energy = report[:, thinning.ENERGY]
+        least, most = _SAFE_ENERGY[self._work.itemsize]
+        unsafe = ~((energy >= least) & (energy <= most))
+        faint = 0.0
+        if unsafe.any():
+            self._pyramid_shape = None  # it may hold NaN now
+            sizes = self._prepare(values, brick, boosts) if sizes is None else sizes
+            if not (sizes < LARGEST_MAGNITUDE).all():
+                raise BadValues(int(np.argmin(sizes < LARGEST_MAGNITUDE)))
+            boosted = unsafe & (sizes > SMALLEST_MAGNITUDE)
+            faint = np.where(unsafe & ~boosted & (sizes > 0), SMALLEST_MAGNITUDE**2, 0.0)
+            if boosted.any():
+                boosts[boosted] = 2.0 ** -np.frexp(sizes[boosted])[1].astype(float)
+                self._prepare(values, brick, boosts)
+                with np.errstate(over="ignore"):
+                    counts, total, report = self._thin(self._prepared, brick, relative, absolute * boosts * boosts)
+        energy, error, inverses = report.T
+        chunks = self._encoder.encode(
+            brick.part, row, counts, self._keys[:total], self._values[1 : total + 1],
+            1 / (inverses * boosts), inverses.astype(self._work),
+        )  # fmt: skip
+        norms = np.sqrt(energy) / boosts
+        error = (np.sqrt(error) / boosts + self._arithmetic * norms) ** 2 + faint
+        return Compressed(chunks, (norms * (1 - self._arithmetic)) ** 2, error)
+
+    def _prepare(self, values: Floats, brick: BrickFrame, boosts: Floats) -> Floats:
+        sizes, out = np.empty(len(values)), self._prepared[: values.size].reshape(values.shape)
+        thinning.prepare(values, brick.reference, brick.roots, brick.states, self._frame.scales, boosts, out, sizes)
+        return sizes
+
+    def _thin(self, values: Floats, brick: BrickFrame, relative: float, absolute: Floats) -> tuple[Ints, int, Floats]:
+        rows, channels = len(absolute), self._frame.bricks.channels
+        if self._pyramid_shape != brick.tree_shape:
+            self._pyramids.fill(0)
+            self._pyramid_shape = brick.tree_shape
+        points = math.prod(brick.tree_shape)
+        counts, report = np.empty(rows, np.int64), np.empty((rows, 3))
+        total = thinning.thin(
+            values.reshape(-1)[: rows * channels * points].reshape(rows, channels, points),
+            relative, absolute, *_SAFE_ENERGY[self._work.itemsize], *self._frame.tree(brick.tree_shape, self._work)[:5],
+            self._pyramids, self._scratch, self._energies, counts, self._keys, self._values, report,
+        )  # fmt: skip
+        return counts, total, report
+
+
+def _aligned(count: int, dtype: np.dtype) -> Floats:
+    """Starting on a cache line, so that no vector straddles two."""
+    raw = np.empty(count * dtype.itemsize + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + count * dtype.itemsize].view(dtype)
+
+
+def expand(frame: Frame, shape: tuple[int, ...], keys: Ints, values: Floats) -> Floats:
+    """The inverse transform: (channels, *shape), where `shape` is the brick's along the tree axes."""
+    tree, channels = frame.tree(shape, np.dtype(np.float64)), frame.bricks.channels
+    padded = [NODE * -(-length // NODE) for length in shape]
+    out = np.empty((channels, math.prod(padded)))
+    synthesise(keys, values, *tree[:5], np.zeros(tree.pyramid), _aligned(scratch_values(shape), out.dtype), out)
+    return out.reshape(channels, *padded)[(slice(None), *map(slice, shape))]

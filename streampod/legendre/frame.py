@@ -1,0 +1,152 @@
+"""What all snapshots share, brick by brick: the filters, the reference, the weights and the mask."""
+
+import math
+import threading
+from collections import OrderedDict
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streampod.arrays import Bools, Box, Bytes, Floats, box_shape
+from streampod.legendre.bricks import Bricks
+from streampod.legendre.filters import axis_filters, level_count
+from streampod.legendre.thinning import EXCLUDED, MISSING
+from streampod.legendre.tree import Tree, build_tree
+from streampod.sources.protocol import Layout
+from streampod.store.array_files import read_array, write_array
+from streampod.store.files import read_record, write_record
+
+
+class BrickFrame(NamedTuple):
+    """Arrays are flat, in the order of `Bricks.to_trees`, and empty where they don't apply."""
+
+    part: int
+    box: Box
+    tree_shape: tuple[int, ...]
+    reference: Floats  # (fields, points)
+    roots: Floats  # (points,): of the weights
+    states: Bytes  # (fields, points)
+    plain: bool  # values are transformed as they come
+
+
+def frame_bytes(bricks: Bricks, dtype: np.dtype, centred: bool, weighted: bool) -> int:
+    """One brick's arrays, with the temporaries that build its mask."""
+    return bricks.values * (centred * dtype.itemsize + 3) + weighted * 8 * bricks.values // bricks.fields
+
+
+def write_filters(folder: Path, bricks: Bricks) -> None:
+    """The matrices are stored, not derived again, since another LAPACK may complete them differently."""
+    levels = max(level_count(bricks.edges[axis]) for axis in bricks.tree_axes)
+    lengths = [(bricks.edges[axis], (bricks.shape[axis] - 1) % bricks.edges[axis] + 1) for axis in bricks.tree_axes]
+    filters = {length: axis_filters(length, levels) for pair in lengths for length in pair}
+    write_array(folder / "filters.npy", np.array([[filters[length] for length in pair] for pair in lengths]))
+
+
+class Frame:
+    def __init__(self, record: dict[str, Any], layout: Layout, folder: Path) -> None:
+        self.record, self.folder = record, folder
+        self.bricks = Bricks(len(layout.fields), layout.shape, tuple(record["tree_axes"]), tuple(record["edges"]))
+        self.dtype = np.dtype(layout.dtype)
+        self.scales = np.array(record["scales"], np.float64)
+        self._filters = read_array(folder / "filters.npy")
+        self._trees: dict[tuple[tuple[int, ...], np.dtype], Tree] = {}
+        self._last: OrderedDict[int, BrickFrame] = OrderedDict()
+        self._lock = threading.RLock()
+        self._masks: dict[str, Any] | None = None
+
+    def tree(self, shape: tuple[int, ...], dtype: np.dtype) -> Tree:
+        with self._lock:
+            if (shape, dtype) not in self._trees:
+                levels = max(map(level_count, shape))
+                short = [int(n != self.bricks.edges[a]) for n, a in zip(shape, self.bricks.tree_axes, strict=True)]
+                filters = [self._filters[axis, kind, :levels] for axis, kind in enumerate(short)]
+                self._trees[shape, dtype] = build_tree(shape, filters, dtype)
+            return self._trees[shape, dtype]
+
+    def allowance(self, brick: BrickFrame, tolerance: float) -> tuple[float, float]:
+        """The energy that compressing may lose: a share of the brick's own, plus a fixed amount.
+
+        A snapshot's distance from the median is, on average, at most twice its energy about the mean. Where there
+        are several bricks, a part of the allowance is spread evenly, so that quiet bricks need not keep their noise.
+        """
+        if not self.record["centred"]:
+            return tolerance**2, 0.0
+        if self.bricks.parts == 1:
+            return 0.5 * tolerance**2, 0.0
+        share = math.prod(box_shape(brick.box)) / math.prod(self.bricks.shape)
+        return 0.35 * tolerance**2, 0.25 * tolerance**2 * share * self.record["fluctuation"]
+
+    def path(self, name: str, part: int) -> Path:
+        return self.folder / f"{name}-{part}.npy"
+
+    def flatten(self, values: np.ndarray, box: Box) -> np.ndarray:
+        """(..., *box), or anything that broadcasts to the box, as (..., points)."""
+        leading = values.shape[: max(0, values.ndim - len(box))]
+        ordered = self.bricks.to_trees(np.broadcast_to(values, leading + box_shape(box)))
+        return np.array(ordered, order="C").reshape(*leading, -1)
+
+    def weights(self, part: int) -> Floats | None:
+        """Relative to the largest, zero at excluded points, and in a shape that broadcasts to the brick."""
+        return read_array(self.path("weights", part)) if self.record["weighted"] else None
+
+    def brick(self, part: int, first: Floats | None = None) -> BrickFrame:
+        """While the mask is not settled, `first` (fields, *brick) is a snapshot to take it from."""
+        with self._lock:
+            if part in self._last:
+                return self._last[part]
+            self._last.clear()
+        box = self.bricks.box(part)
+        weights = self.weights(part)
+        roots = np.empty(0) if weights is None else self.flatten(np.sqrt(weights), box)
+        reference = np.empty((0, 0), self.dtype)
+        if self.record["centred"]:
+            reference = read_array(self.path("reference", part)).reshape(self.bricks.fields, -1)
+        states = self._states(part, box, roots, first)
+        plain = not (reference.size or roots.size or states.size) and bool((self.scales == 1).all())
+        tree_shape = tuple(box_shape(box)[axis] for axis in self.bricks.tree_axes)
+        brick = BrickFrame(part, box, tree_shape, reference, roots, states, plain)
+        with self._lock:
+            self._last[part] = brick
+        return brick
+
+    def _states(self, part: int, box: Box, roots: Floats, first: Floats | None) -> Bytes:
+        path, shape = self.path("missing", part), (self.bricks.fields, math.prod(box_shape(box)))
+        missing: Bools | None = None
+        if path.exists() or (self.settled and part in self.masks["missing"]):
+            missing = np.unpackbits(read_array(path), count=math.prod(shape)).reshape(shape).view(bool)
+        elif not self.settled and first is not None and np.isnan(first.min()):
+            missing = self.flatten(np.isnan(first), box)
+            write_array(path, np.packbits(missing))
+        if missing is None and roots.all():
+            return np.empty((0, 0), np.uint8)
+        states = np.zeros(shape, np.uint8) if missing is None else missing.view(np.uint8) * np.uint8(MISSING)
+        if roots.size:
+            states[:, roots == 0] = EXCLUDED
+        return states
+
+    @property
+    def settled(self) -> bool:
+        return self._masks is not None or (self.folder / "masks.json").exists()
+
+    @property
+    def masks(self) -> dict[str, Any]:
+        """`missing` and `masked`: the parts with NaN, and with any point left out. `volume` and `values`: of the rest."""
+        if self._masks is None:
+            self._masks = read_record(self.folder / "masks.json")
+        return self._masks
+
+    def settle(self) -> None:
+        """Fix the mask, once every brick of the first snapshot has been seen."""
+        missing, masked, volume, values = [], [], 0.0, 0
+        for part in range(self.bricks.parts):
+            box, weights = self.bricks.box(part), self.weights(part)
+            points = math.prod(box_shape(box))
+            roots = np.empty(0) if weights is None else self.flatten(np.sqrt(weights), box)
+            states = self._states(part, box, roots, None)
+            used = (states == 0).any(axis=0) if states.size else np.ones(points, bool)
+            volume += float(used.sum() if weights is None else np.sum(roots**2, where=used))
+            values += self.bricks.fields * points - np.count_nonzero(states)
+            missing += [part] if self.path("missing", part).exists() else []
+            masked += [part] if states.size else []
+        write_record(self.folder / "masks.json", {"missing": missing, "masked": masked, "volume": volume, "values": int(values)})

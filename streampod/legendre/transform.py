@@ -1,0 +1,210 @@
+"""Kernels of the tree transform, on pointers. A node is 16 values along each axis, a block 8."""
+
+from typing import Any
+
+import numpy as np
+
+from streampod.legendre.filters import NODE, ORDER
+from streampod.legendre.simd import copy_eight, mix_rows, prefetch, split_four_rows, split_row
+from streampod.legendre.tree import CHANNEL_SHIFT, EXTENT, FIRST_NODE, LEVEL_SHIFT, NODES, OFFSET, STRIDE
+from streampod.store.jit import inner_kernel, kernel, pointer
+
+Array = np.ndarray
+Pointer = Any
+
+SQUARE, TILE, CUBE = ORDER**2, NODE**2, NODE**3
+HALF_TILE, MATRIX = TILE // 2, NODE * NODE
+# Places in the scratch array.
+PADDED, PLANES, HALVES, BLOCKS, ROW_OF_NODES = (n * CUBE for n in range(5))
+
+
+@inner_kernel
+def squares(values: Pointer, count: int) -> float:
+    total = values[0] - values[0]
+    for i in range(count):
+        total += values[i] * values[i]
+    return np.float64(total)
+
+
+@inner_kernel
+def _matrix(filters: Pointer, level: Pointer, axis: int, index: int, transposed: int) -> Pointer:
+    """`filters` points at one level's matrices, and `level` at its row of the table."""
+    return pointer(filters, ((2 * axis + (index == level[NODES + axis] - 1)) * 2 + transposed) * MATRIX)
+
+
+@inner_kernel
+def _split_tile(source: Pointer, stride: int, transposed: Pointer, halves: Pointer) -> None:
+    """Along the last axis of a 16 x 16 tile: its low half (16, 8), then its high half."""
+    for row in range(0, NODE, 4):
+        low = pointer(halves, row * ORDER)
+        split_four_rows(pointer(source, row * stride), stride, transposed, low, pointer(low, HALF_TILE))
+
+
+@inner_kernel
+def _split_leading(source: Pointer, width: int, matrix: Pointer, low: Pointer, high: Pointer) -> None:
+    """Along the first axis of (16, width)."""
+    for half in range(2):
+        rows, target = pointer(matrix, half * HALF_TILE), high if half else low
+        for column in range(0, width, ORDER):
+            mix_rows(rows, pointer(source, column), width, pointer(target, column))
+
+
+@inner_kernel
+def _padded_tile(source: Pointer, stride: int, rows: int, columns: int, padded: Pointer) -> None:
+    for i in range(TILE):
+        padded[i] = 0
+    for row in range(min(rows, NODE)):
+        for column in range(min(columns, NODE)):
+            padded[row * NODE + column] = source[row * stride + column]
+
+
+@inner_kernel
+def _place_block(block: Pointer, axes: int, target: Pointer, plane_stride: int, row_stride: int) -> None:
+    for plane in range(ORDER if axes == 3 else 1):
+        for row in range(ORDER if axes > 1 else 1):
+            place = pointer(target, plane * plane_stride + row * row_stride)
+            copy_eight(pointer(block, plane * SQUARE + row * ORDER), place)
+
+
+@inner_kernel
+def _corner(array: Pointer, level: Pointer, edge: int, i: int, j: int, k: int) -> Pointer:
+    return pointer(array, edge * (i * level[STRIDE] + j * level[STRIDE + 1] + k))
+
+
+@inner_kernel
+def reduce_level(
+    source: Pointer, axes: int, level: Pointer, above: Pointer, filters: Pointer,
+    target: Pointer, energies: Pointer, scratch: Pointer,
+) -> None:  # fmt: skip
+    """Write every node's parent coefficients to `target`, and the energy of its details to `energies`.
+
+    A half that is high-passed along one axis is all detail, so its energy is known without transforming it further.
+    The loops read the source in the order of memory.
+    """
+    padded, halves, blocks = pointer(scratch, PADDED), pointer(scratch, HALVES), pointer(scratch, BLOCKS)
+    row_stride, across = level[STRIDE + 1], level[NODES + 2]
+    for i in range(level[NODES]):
+        for j in range(level[NODES + 1]):
+            sums = pointer(energies, (i * level[NODES + 1] + j) * across)
+            rows = level[EXTENT + 1] - NODE * j
+            for k in range(across):
+                sums[k] = 0
+            for plane in range(NODE if axes == 3 else 1):
+                present = NODE * i + plane < level[EXTENT]
+                strip = pointer(_corner(source, level, NODE, i, j, 0), plane * level[STRIDE])
+                ahead = pointer(strip, level[STRIDE] if axes == 3 else NODE * row_stride)
+                if axes == 3 and plane == NODE - 1:
+                    ahead = _corner(source, level, NODE, i, j + 1, 0)
+                for k in range(across):
+                    tile, stride, columns = pointer(strip, NODE * k), row_stride, level[EXTENT + 2] - NODE * k
+                    if columns < NODE or (axes > 1 and rows < NODE) or not present:
+                        _padded_tile(tile, stride, rows if present else 0, columns, padded)
+                        tile, stride = padded, NODE
+                    along_row = _matrix(filters, level, 2, k, 1)
+                    if axes == 1:
+                        split_row(tile, stride, along_row, pointer(target, ORDER * k), halves)
+                        sums[k] = squares(halves, ORDER)
+                        continue
+                    for line in range(NODE):
+                        prefetch(pointer(ahead, k * TILE + line * NODE))
+                    _split_tile(tile, stride, along_row, halves)
+                    low = pointer(scratch, ROW_OF_NODES + (k * NODE + plane) * SQUARE) if axes == 3 else blocks
+                    _split_leading(halves, ORDER, _matrix(filters, level, 1, j, 0), low, pointer(halves, TILE))
+                    sums[k] += squares(pointer(halves, HALF_TILE), HALF_TILE + SQUARE)
+                    if axes == 2:
+                        _place_block(low, 2, _corner(target, above, ORDER, 0, j, k), 0, above[STRIDE + 1])
+            for k in range(across if axes == 3 else 0):
+                planes = pointer(scratch, ROW_OF_NODES + k * NODE * SQUARE)
+                _split_leading(planes, SQUARE, _matrix(filters, level, 0, i, 0), blocks, halves)
+                sums[k] += squares(halves, ORDER * SQUARE)
+                _place_block(blocks, 3, _corner(target, above, ORDER, i, j, k), above[STRIDE], above[STRIDE + 1])
+
+
+@inner_kernel
+def transform_node(
+    node: Pointer, plane_stride: int, row_stride: int, planes: int, rows: int, columns: int,
+    axes: int, first: Pointer, second: Pointer, third: Pointer, out: Pointer, scratch: Pointer,
+) -> None:  # fmt: skip
+    """Apply a matrix along each axis of a node (`third` is given transposed), and write its 2**axes blocks.
+
+    Only `planes`, `rows` and `columns` of the node are read. The last axis has the lowest bit of a block's number.
+    """
+    padded, halves, split_planes = pointer(scratch, PADDED), pointer(scratch, HALVES), pointer(scratch, PLANES)
+    for plane in range(NODE if axes == 3 else 1):
+        tile, stride = pointer(node, plane * plane_stride), row_stride
+        if columns < NODE or (axes > 1 and rows < NODE) or plane >= planes:
+            _padded_tile(tile, stride, rows if plane < planes else 0, columns, padded)
+            tile, stride = padded, NODE
+        if axes == 1:
+            split_row(tile, stride, third, out, pointer(out, ORDER))
+            return
+        _split_tile(tile, stride, third, halves)
+        target, spacing = (pointer(split_planes, plane * SQUARE), NODE * SQUARE) if axes == 3 else (out, SQUARE)
+        for half in range(2):
+            low = pointer(target, half * spacing)
+            _split_leading(pointer(halves, half * HALF_TILE), ORDER, second, low, pointer(low, 2 * spacing))
+    for quarter in range(4 if axes == 3 else 0):
+        low = pointer(out, quarter * ORDER * SQUARE)
+        _split_leading(pointer(split_planes, quarter * NODE * SQUARE), SQUARE, first, low, pointer(low, CUBE // 2))
+
+
+@inner_kernel
+def _node_place(level: Pointer, node: int) -> tuple[int, int, int]:
+    number = node - level[FIRST_NODE]
+    row = number // level[NODES + 2]
+    return row // level[NODES + 1], row % level[NODES + 1], number - row * level[NODES + 2]
+
+
+@inner_kernel
+def analyse_node(
+    source: Pointer, axes: int, level: Pointer, filters: Pointer, node: int, out: Pointer, scratch: Pointer
+) -> None:
+    i, j, k = _node_place(level, node)
+    transform_node(
+        _corner(source, level, NODE, i, j, k), level[STRIDE], level[STRIDE + 1],
+        level[EXTENT] - NODE * i, level[EXTENT + 1] - NODE * j, level[EXTENT + 2] - NODE * k, axes,
+        _matrix(filters, level, 0, i, 0), _matrix(filters, level, 1, j, 0), _matrix(filters, level, 2, k, 1),
+        out, scratch,
+    )  # fmt: skip
+
+
+@kernel
+def synthesise(
+    keys: Array, values: Array, axes: int, levels: Array, filters: Array, node_keys: Array, nodes: Array,
+    pyramid: Array, scratch: Array, out: Array,
+) -> None:  # fmt: skip
+    """Turn sparse blocks (ascending keys) into `out`: (channels, the brick padded to whole nodes), all float64."""
+    count, size = len(levels) - 1, values.shape[1]
+    work = pointer(scratch, 0)
+    blocks, assembled = pointer(work, BLOCKS), pointer(work, ROW_OF_NODES)
+    cursor = 0
+    for channel in range(len(out)):
+        for n in range(len(node_keys)):
+            number = count - 1 - (node_keys[n] >> LEVEL_SHIFT)
+            level, above, matrices = pointer(levels[number], 0), pointer(levels[number + 1], 0), pointer(filters[number], 0)
+            i, j, k = _node_place(level, nodes[n])
+            for index in range(size << axes):
+                assembled[index] = 0
+            if n:
+                parent = _corner(pointer(pyramid, above[OFFSET]), above, ORDER, i, j, k)
+                for plane in range(ORDER if axes == 3 else 1):
+                    for row in range(ORDER if axes > 1 else 1):
+                        source = pointer(parent, plane * above[STRIDE] + row * above[STRIDE + 1])
+                        copy_eight(source, pointer(assembled, plane * TILE + row * NODE))
+            key = channel << CHANNEL_SHIFT | node_keys[n]
+            while cursor < len(keys) and keys[cursor] < key + (1 << axes):
+                band = keys[cursor] - key
+                corner = ORDER * ((band >> 2) * TILE + (band >> 1 & 1) * NODE + (band & 1))
+                _place_block(pointer(values, cursor * size), axes, pointer(assembled, corner), TILE, NODE)
+                cursor += 1
+            transform_node(
+                assembled, TILE, NODE, NODE, NODE, NODE, axes,
+                _matrix(matrices, level, 0, i, 1), _matrix(matrices, level, 1, j, 1), _matrix(matrices, level, 2, k, 0),
+                blocks, work,
+            )  # fmt: skip
+            row_stride = NODE * level[NODES + 2]
+            plane_stride = NODE * level[NODES + 1] * row_stride
+            target = pointer(pyramid, level[OFFSET]) if number else pointer(out, channel * out.shape[1])
+            for band in range(1 << axes):
+                corner = (2 * i + (band >> 2)) * plane_stride + (2 * j + (band >> 1 & 1)) * row_stride + 2 * k + (band & 1)
+                _place_block(pointer(blocks, band * size), axes, pointer(target, ORDER * corner), plane_stride, row_stride)

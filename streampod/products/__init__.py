@@ -1,0 +1,1 @@
+"""Products of forests, under the cap: correlation matrices and linear combinations."""

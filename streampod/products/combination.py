@@ -1,0 +1,71 @@
+"""Linear combinations of a forest's rows, stored as another forest."""
+
+import math
+from collections.abc import Callable
+from contextlib import nullcontext
+from pathlib import Path
+
+import numpy as np
+
+from streampod.basis import Mixture
+from streampod.context import Context
+from streampod.products import spans
+from streampod.products.plans import least_product_bytes, plan_sweep
+from streampod.products.spans import Span
+from streampod.products.strips import StripReader
+from streampod.store.chunks import Encoder
+from streampod.store.forest import Forest, segment_names
+from streampod.store.segments import SegmentWriter, ledger_for, read_tables
+
+SMALL_JOB = 1 << 20  # stored values that are not worth sharing out
+
+
+def combine(forest: Forest, mixture: Mixture, target: Path, context: Context, most_blocks: int | None = None) -> Forest:
+    """Store `mixture.weights.T @ forest` in `target`, going on where an earlier call stopped. Every rank calls this.
+
+    `most_blocks` bounds the number of distinct blocks; the lower it is, the coarser the rounding may be.
+    """
+    count, size = mixture.weights.shape[1], forest.size
+    blocks = sum(forest.part_blocks.values())
+    # No value moves by more than half a step. Rows that may not change at all are zero, and any step will do.
+    steps = 2 * mixture.errors / math.sqrt(size * max(1, min(blocks, most_blocks or blocks)))
+    steps = np.where(steps > 0, steps, 1.0)
+    context.team.barrier()
+    missing = [span for span in spans.gaps(_covered(target)) if any(spans.parts_within(span, forest.part_blocks))]
+    least = least_product_bytes(1, count, size)
+    plan = plan_sweep(count, size, *context.resources(least, f"building {count} trees", ", or ask for fewer modes"))
+    shares = 1 if blocks * size < SMALL_JOB or not missing else plan.workers * context.team.size
+    tasks = spans.split(missing, spans.even_cuts(forest, 2 * shares if shares > 1 else 1))
+    mine = context.team.share(tasks, [1.0] * len(tasks))
+    most_keys = plan.dense_bytes // (8 * count * size)
+
+    def make_worker() -> Callable[[Span], None]:
+        reader, encoder = StripReader(forest, plan, context, nullcontext()), Encoder(size)
+        dense = np.empty(count * most_keys * size)
+
+        def work(span: Span) -> None:
+            for strip in reader.strips(span, most_keys):
+                values = dense[: count * strip.width]
+                strip.combine(mixture.weights, values.reshape(count, strip.width))
+                counts, keys = np.full(count, len(strip.keys)), np.tile(strip.keys, count)
+                chunks = encoder.encode(strip.part, 0, counts, keys, values.reshape(-1, size), steps)
+                covers = strip.covers
+                writer.add(chunks, ledger_for(strip.part, range(1), rows=count, first_key=covers.start, end_key=covers.stop))
+                stage.advance(strip.blocks)
+
+        return work
+
+    if tasks:
+        with context.reporter.stage("modes", blocks / context.team.size) as stage:
+            with SegmentWriter(target, size, plan.segment_bytes) as writer:
+                context.run(mine, make_worker, max(1, min(plan.workers, len(mine))))
+            context.team.barrier()
+    return Forest(target, size, np.arange(count))
+
+
+def _covered(folder: Path) -> list[Span]:
+    covered = []
+    for name in segment_names(folder):
+        entries = read_tables(folder / name).ledger[["part", "first_key", "end_key"]].tolist()
+        covered += [(spans.position(part, first), spans.position(part, end)) for part, first, end in entries]
+    return covered

@@ -1,0 +1,96 @@
+"""Strips: all rows of a forest over a run of keys, to be multiplied by dense vectors from either side."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from streampod.arrays import Floats, Ints
+from streampod.context import Context
+from streampod.products import spans
+from streampod.products.panels import Columns, PanelBuffer, group_columns
+from streampod.products.plans import SweepPlan
+from streampod.products.sweep import Slice, key_ranges
+from streampod.store.forest import Forest
+
+
+class Strip:
+    """The matrix S with the forest's rows, and a column for each value of each block in `keys`."""
+
+    def __init__(self, reader: "StripReader", groups: list[Slice], part: int, covers: range, keys: Ints) -> None:
+        self._reader, self._groups = reader, groups
+        self.part, self.keys = part, keys
+        self.covers = covers  # the strips' ranges tile the key space
+        self.width = len(keys) * reader.forest.size
+        self.blocks = 0  # how many the last pass over the panels met
+
+    def panels(self, vectors: int) -> Iterator[tuple[Ints, Floats, slice, Floats]]:
+        """S in pieces: rows, their steps, columns, and the stored integers there."""
+        reader, size = self._reader, self._reader.forest.size
+        self.blocks = 0
+        for group in self._groups:
+            columns = reader.columns(group).only(self.keys)
+            self.blocks += int((columns.ends - columns.starts).sum())
+            for which in group_columns(columns, vectors, reader.plan.panel_bytes // 8):
+                reader.context.check_stop()
+                rows, values = reader.buffer.fill(columns, which)
+                steps, place = columns.blocks.steps[rows], slice(which.start * size, which.stop * size)
+                most = max(1, reader.plan.panel_bytes // (8 * vectors))
+                for start in range(0, len(rows), most):
+                    some = slice(start, start + most)
+                    yield rows[some] + group.rows.start, steps[some], place, values[some]
+            del columns
+
+    def combine(self, weights: Floats, out: Floats) -> None:
+        """`out = weights.T @ S`."""
+        written = 0  # panels come in the order of their columns, then again for further rows
+        for rows, steps, place, values in self.panels(weights.shape[1]):
+            scaled = weights[rows]
+            scaled *= steps[:, None]
+            if place.start >= written:
+                out[:, written : place.start] = 0
+                np.matmul(scaled.T, values, out=out[:, place])
+                written = place.stop
+            else:
+                out[:, written : place.stop] = 0
+                written = max(written, place.stop)
+                out[:, place] += scaled.T @ values
+        out[:, written:] = 0
+
+    def add_products(self, vectors: Floats, out: Floats) -> None:
+        """`out += S @ vectors.T`."""
+        for rows, steps, place, values in self.panels(len(vectors)):
+            product = values @ vectors[:, place].T
+            product *= steps[:, None]
+            with self._reader.adding:
+                out[slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] == len(rows) - 1 else rows] += product
+
+
+class StripReader:
+    """One worker's memory. `adding` is a lock around changes to arrays that workers share."""
+
+    def __init__(self, forest: Forest, plan: SweepPlan, context: Context, adding: AbstractContextManager[Any]) -> None:
+        self.forest, self.plan, self.context, self.adding = forest, plan, context, adding
+        self.buffer = PanelBuffer(plan.panel_bytes // 8)
+        self._loaded: tuple[Slice, Columns] | None = None
+
+    def columns(self, group: Slice) -> Columns:
+        if self._loaded is None or self._loaded[0] is not group:
+            self._loaded = None  # freed before the next is made
+            self._loaded = group, Columns.of(group.load())
+        return self._loaded[1]
+
+    def strips(self, span: spans.Span, most_keys: int, rows: range | None = None) -> Iterator[Strip]:
+        for part, keys in spans.parts_within(span, self.forest.part_blocks):
+            whole = Slice.of(self.forest, part, range(len(self.forest)) if rows is None else rows, keys)
+            for some_keys in key_ranges([whole], self.plan.load_bytes):
+                groups = whole.with_keys(some_keys).row_groups(self.plan.load_bytes)
+                held = np.empty(0, np.int64)
+                for group in reversed(groups):  # which leaves the first loaded
+                    self.context.check_stop()
+                    held = np.union1d(held, self.columns(group).keys)
+                edges = [some_keys.start, *held[most_keys::most_keys].tolist(), some_keys.stop]
+                for number, covers in enumerate(pairwise(edges)):
+                    yield Strip(self, groups, part, range(*covers), held[number * most_keys :][:most_keys])
