@@ -1,0 +1,1 @@
+"""Graded trees of point blocks, after Krah, Engels, Schneider and Reiss; and WABBIT's files and commands."""

@@ -1,0 +1,216 @@
+"""Reading WABBIT's files: one scalar field at one time, as the leaves of a tree."""
+
+import itertools
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import h5py
+import numpy as np
+
+from streampod.adaptive.geometry import DEEPEST_LEVEL, Geometry, batches
+from streampod.adaptive.grid import NO_CODES, Grid, among, around, distinct, treecodes, united
+from streampod.adaptive.tree import Tree
+from streampod.arrays import Bools, Ints
+from streampod.errors import InputError
+
+DIGIT_BITS = (2, 0, 1)  # of z, y and x within a digit of WABBIT's treecodes
+_READ_BYTES = 2 << 20
+
+
+@dataclass(frozen=True, slots=True)
+class Header:
+    """A file without its values. Its leaves are in the order of its blocks."""
+
+    path: str
+    geometry: Geometry
+    symmetric: tuple[bool, ...]
+    time: float
+    levels: Ints
+    codes: Ints
+
+    def leaves(self) -> list[Ints]:
+        return [np.sort(self.codes[self.levels == level]) for level in range(self.levels.max() + 1)]
+
+    def require_like(self, geometry: Geometry, other: str) -> None:
+        own = self.geometry
+        if own.intervals != geometry.intervals:
+            cause = f"blocks of {block_text(own)} points, and {other} has {block_text(geometry)}"
+        elif not np.allclose(own.lengths, geometry.lengths, rtol=1e-6, atol=0):
+            cause = f"the domain size {own.lengths[::-1]}, and {other} has {geometry.lengths[::-1]}"
+        elif own.periodic != geometry.periodic:
+            cause = f"other periodic axes than {other}"
+        else:
+            return
+        raise InputError(f"{self.path} has {cause}. Give files of one simulation.")
+
+
+def block_text(geometry: Geometry) -> str:
+    return " × ".join(str(count + 1) for count in geometry.intervals[::-1])
+
+
+def _damaged(path: str, cause: str) -> InputError:
+    return InputError(f"{path} is not a valid WABBIT file: {cause}. Replace it, or leave it out.")
+
+
+@contextmanager
+def opened(path: str) -> Iterator[h5py.File]:
+    """A failure of the device keeps its OSError, so that it can be tried again."""
+    try:
+        with h5py.File(path, "r", locking=False, rdcc_nbytes=0) as file:
+            yield file
+    except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
+        raise InputError(f"{path} cannot be opened ({type(error).__name__}). Check the path and its rights.") from None
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        if getattr(error, "errno", None):
+            raise
+        raise _damaged(path, f"it is cut short or damaged ({error})") from error
+
+
+def read_header(path: str, file: h5py.File) -> Header:
+    blocks = file.get("blocks")
+    if not isinstance(blocks, h5py.Dataset) or blocks.ndim not in (3, 4) or blocks.dtype.kind not in "fiu":
+        raise _damaged(path, "it has no dataset `blocks` of 2D or 3D blocks of real numbers")
+    count, *points = blocks.shape
+    axes, attributes = len(points), blocks.attrs
+
+    def numbers(name: str, length: int, default: int | None = None) -> Any:
+        values = np.ravel(attributes.get(name, [] if default is None else [default] * length))[:length]
+        if len(values) < length or values.dtype.kind not in "fiub" or not np.isfinite(values).all():
+            raise _damaged(path, f"the attribute `{name}` of `blocks` is missing or wrong")
+        return values[::-1].tolist()
+
+    if count == 0 or numbers("total_number_blocks", 1, count) != [count]:
+        raise _damaged(path, f"it holds {count} blocks, which is none or not its `total_number_blocks`")
+    if any(side % 2 == 0 or side < 3 for side in points):
+        raise _damaged(path, f"its blocks have {points[::-1]} points a side, and these must be odd and at least 3")
+    lengths = tuple(map(float, numbers("domain-size", axes)))
+    if min(lengths) <= 0:
+        raise _damaged(path, "its `domain-size` is not positive")
+    geometry = Geometry(tuple(side - 1 for side in points), tuple(map(bool, numbers("periodic_BC", axes, 1))), lengths)
+    places = [
+        place
+        for place in (_by_treecode(path, file, count, axes), _by_coordinates(path, file, count, geometry))
+        if place is not None
+    ]
+    if not places:
+        raise _damaged(path, "it has neither treecodes nor `coords_origin` and `coords_spacing`")
+    if not all(map(np.array_equal, places[0], places[-1])):
+        raise _damaged(path, "its treecodes and its coordinates put the blocks in different places")
+    levels, positions = places[0]
+    symmetric = tuple(map(bool, numbers("symmetry_BC", axes, 0)))
+    return Header(path, geometry, symmetric, float(numbers("time", 1)[0]), levels, treecodes(positions))
+
+
+def _column(path: str, file: h5py.File, name: str, shape: tuple[int, ...]) -> Any:
+    """A dataset with a row for each block; -1 in `shape` takes any length."""
+    values = file[name][()]
+    if values.shape[:1] != shape[:1] or (-1 not in shape and values.size != np.prod(shape)):
+        raise _damaged(path, f"`{name}` has the shape {values.shape}, for {shape[0]} blocks")
+    return values.reshape(shape)
+
+
+def _checked_levels(path: str, levels: Any) -> Ints:
+    if not np.all((levels >= 0) & (levels <= DEEPEST_LEVEL)):
+        raise _damaged(path, f"its blocks must lie on levels 0 to {DEEPEST_LEVEL}")
+    return np.asarray(levels, np.int64)
+
+
+def _by_treecode(path: str, file: h5py.File, count: int, axes: int) -> tuple[Ints, Ints] | None:
+    if "block_treecode_num" in file and "level" in file and "max_level" in file["blocks"].attrs:
+        depth = int(np.ravel(file["blocks"].attrs["max_level"])[0])
+        levels = _checked_levels(path, _column(path, file, "level", (count,)))
+        numbers = _column(path, file, "block_treecode_num", (count,)).astype(np.int64)
+        if levels.max() > depth or axes * depth > 63 or (numbers >> axes * depth).any():
+            raise _damaged(path, f"its treecodes do not fit its `max_level` of {depth}")
+        digits = numbers[:, None] >> axes * np.arange(depth)[::-1] & (1 << axes) - 1
+    elif "block_treecode" in file:
+        digits = _column(path, file, "block_treecode", (count, -1)).astype(np.int64)
+        levels = _checked_levels(path, (digits >= 0).sum(axis=1))
+    else:
+        return None
+    shifts = levels[:, None] - 1 - np.arange(digits.shape[1])
+    digits = np.where(shifts >= 0, digits, 0)
+    if (digits >> axes).any():
+        raise _damaged(path, "a treecode has a digit out of range")
+    positions = [((digits >> bit & 1) << shifts.clip(0)).sum(axis=1) for bit in DIGIT_BITS[-axes:]]
+    return levels, np.column_stack(positions)
+
+
+def _by_coordinates(path: str, file: h5py.File, count: int, geometry: Geometry) -> tuple[Ints, Ints] | None:
+    if "coords_origin" not in file or "coords_spacing" not in file:
+        return None
+    origins, spacings = (
+        _column(path, file, name, (count, geometry.axes)).astype(float) for name in ("coords_origin", "coords_spacing")
+    )
+    with np.errstate(all="ignore"):
+        exact_levels = np.log2(np.divide(geometry.spacing(0), spacings))
+        levels = np.rint(exact_levels[:, :1])
+        exact = origins / geometry.lengths * 2**levels
+        positions = np.rint(exact)
+        fits = (abs(exact_levels - levels) < 1e-3) & (abs(exact - positions) < 0.2)
+        if not np.all(fits & (positions >= 0) & (positions < 2**levels)):
+            raise _damaged(path, "its `coords_origin` and `coords_spacing` are not those of a tree in its domain")
+    return _checked_levels(path, levels[:, 0]), positions.astype(np.int64)
+
+
+def grid_of(header: Header, geometry: Geometry) -> Grid:
+    """The file's tree. A pruned one is completed with zero blocks."""
+    leaves, axes = header.leaves(), geometry.axes
+    for level, codes in enumerate(leaves):
+        if (np.diff(codes) == 0).any() or _inside(leaves, level, codes, axes).any():
+            raise InputError(f"{header.path} has overlapping blocks on level {level}. Replace it, or leave it out.")
+    grid = Grid.holding(geometry, leaves)
+    if (split := _split_level(grid, leaves)) is not None:
+        raise InputError(
+            f"{header.path} is not graded: a block on level {split} lies beside one that is two or more levels finer. "
+            "Replace it, or leave it out."
+        )
+    if grid.leaves > len(header.codes):
+        padded = Grid.holding(geometry, united(leaves, _absent_neighbours(leaves, geometry)))
+        if _split_level(padded, leaves) is None:
+            return padded
+    return grid
+
+
+def _inside(leaves: list[Ints], level: int, codes: Ints, axes: int) -> Bools:
+    """Which blocks of `level` lie within a coarser leaf."""
+    inside = np.zeros(codes.shape, bool)
+    for coarser in range(level):
+        inside |= among(codes >> axes * (level - coarser), leaves[coarser])
+    return inside
+
+
+def _split_level(grid: Grid, leaves: list[Ints]) -> int | None:
+    for level, (blocks, codes) in enumerate(zip(grid.levels, leaves, strict=True)):
+        if among(blocks.codes[blocks.parents], codes).any():
+            return level
+    return None
+
+
+def _absent_neighbours(leaves: list[Ints], geometry: Geometry) -> list[Ints]:
+    """Zero blocks around the leaves, on their own level: coarser ones would interpolate the leaves' values."""
+    neighbours, axes = [NO_CODES], geometry.axes
+    for level, codes in itertools.islice(enumerate(leaves), 1, None):
+        near = distinct(around(geometry, level, codes))
+        ungraded = _inside(leaves, level - 1, around(geometry, level - 1, near >> axes), axes).any(axis=1)
+        neighbours.append(near[~ungraded & ~_inside(leaves, level, near, axes)])
+    return neighbours
+
+
+def read_leaves(header: Header, file: h5py.File, points: Tree) -> None:
+    blocks, owned = file["blocks"], tuple(map(slice, points.geometry.block_shape))
+    most = _READ_BYTES // (8 * points.geometry.block_size)
+    if blocks.chunks and most > blocks.chunks[0]:
+        most -= most % blocks.chunks[0]
+    for batch in batches(len(header.codes), most):
+        points.space.check_stop()
+        values, levels, codes = blocks[batch][:, *owned], header.levels[batch], header.codes[batch]
+        if not np.isfinite(values).all():
+            raise InputError(f"{header.path} holds NaN or Inf. Replace it, or leave it out.")
+        for level in distinct(levels).tolist():
+            layer, chosen = points.layers[level], levels == level
+            layer.blocks[layer.codes.searchsorted(codes[chosen])] = values[chosen]
