@@ -1,0 +1,121 @@
+"""Which axis of a variable is time, which holds components, and which are the grid."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from streampod.errors import InputError
+from streampod.sources.contents import COMPONENT, Contents, Variable
+from streampod.sources.fields import COORDINATE_NAME
+from streampod.sources.protocol import ReadOptions
+from streampod.sources.times import TIME_NAMES, instant_of, marks_time, nearest, time_vectors
+
+NO_AXIS = "none"
+_COMPONENT_AXES = (COMPONENT, "components", "comp", "field", "fields", "variable", "channel")
+
+
+class Context(NamedTuple):
+    """What is known beyond the file itself."""
+
+    alone: bool  # this is the only input
+    grid_axes: int | None = None  # how many the store has that is being added to
+
+
+@dataclass(frozen=True, slots=True)
+class Roles:
+    time: int | None
+    component: int | None
+    grid: tuple[int, ...]
+    time_variable: str | None  # lists the times along the time axis
+
+
+def roles_of(contents: Contents, name: str, variable: Variable, options: ReadOptions, context: Context) -> Roles:
+    if options.component_axis is None:
+        component = next((axis for axis, label in enumerate(variable.axes) if label in _COMPONENT_AXES), None)
+    else:
+        component = _axis_number("--component-axis", options.component_axis, contents, name, variable)
+    if variable.members and options.time_axis not in (None, "time", NO_AXIS):
+        raise InputError(
+            f"{contents.path}: the steps of {name} are numbered entries, such as {variable.members[0]}. "
+            "Drop --time-axis, or name one entry with --field."
+        )
+    if variable.added_axis:
+        time: int | None = 0
+    elif options.time_axis is None:
+        time = _find_time_axis(contents, name, variable, component, context)
+    else:
+        time = _axis_number("--time-axis", options.time_axis, contents, name, variable)
+    if time is not None and time == component:
+        raise InputError(
+            f"{contents.path}: axis {time} of {name} cannot hold both the times and the components. "
+            "Give both --time-axis and --component-axis."
+        )
+    grid = tuple(axis for axis in range(len(variable.shape)) if axis not in (time, component))
+    if not grid:
+        raise InputError(
+            f"{contents.path}: {name} has shape {variable.shape}, which leaves no axis for the points. "
+            "Give an array of (time, points), or several files with a snapshot each."
+        )
+    return Roles(time, component, grid, None if time is None else _time_variable(contents, name, variable, time))
+
+
+def _axis_number(option: str, given: int | str, contents: Contents, name: str, variable: Variable) -> int | None:
+    if given == NO_AXIS:
+        return None
+    if given in variable.axes:
+        return variable.axes.index(str(given))
+    hidden = variable.added_axis
+    count = len(variable.shape) - hidden
+    if str(given).removeprefix("-").isdigit() and -count <= int(given) < count:
+        return int(given) % count + hidden
+    names = f", named {', '.join(variable.axes)}" if any(variable.axes) else ""
+    raise InputError(
+        f"{contents.path}: {option} {given} is no axis of {name}, which has {count} axes{names}. Numbers count from 0."
+    )
+
+
+def _find_time_axis(
+    contents: Contents, name: str, variable: Variable, component: int | None, context: Context
+) -> int | None:
+    for axis, label in enumerate(variable.axes):
+        if label in TIME_NAMES:
+            return axis
+    if contents.gridded:
+        return None
+    for axis, label in enumerate(variable.axes):
+        coordinate = label and nearest(contents, name, label)
+        if coordinate and marks_time(contents.variables[coordinate].attributes):
+            return axis
+    if variable.record_axis is not None and variable.record_axis != component:
+        return variable.record_axis
+    free = [axis for axis in range(len(variable.shape)) if axis != component]
+    free = [axis for axis in free if not (variable.axes and COORDINATE_NAME.fullmatch(variable.axes[axis]))]
+    for _, times in time_vectors(contents, name):
+        matching = [axis for axis in free if times.shape and variable.shape[axis] == math.prod(times.shape)]
+        if matching and len(variable.shape) > 1 and (context.alone or math.prod(times.shape) > 1 or matching[0] == 0):
+            return matching[0]
+    if context.grid_axes is not None:
+        return 0 if len(variable.shape) - (component is not None) > context.grid_axes else None
+    if not context.alone or (0 not in free and component != 0):
+        return None
+    is_instant = len(variable.shape) < 3 and not np.isnan(instant_of(contents, name, variable)[0][0])
+    return None if is_instant or not free else free[0]
+
+
+def _time_variable(contents: Contents, name: str, variable: Variable, time: int) -> str | None:
+    label = variable.axes[time] if variable.axes and not variable.members else ""
+    if label and (coordinate := nearest(contents, name, label)):
+        return coordinate
+    vectors = time_vectors(contents, variable.members[0] if variable.members else name)
+    own_group = variable.members[0].rpartition("/")[0] if variable.members else None
+    return next(
+        (
+            path
+            for path, times in vectors
+            if math.prod(times.shape) == variable.shape[time]
+            and not (own_group is not None and variable.shape[time] == 1)
+        ),
+        None,
+    )

@@ -1,0 +1,115 @@
+"""What every format is turned into: named arrays with their metadata, none of them read yet."""
+
+import errno
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streampod.arrays import Floats
+from streampod.errors import InputError
+from streampod.sources.packing import PLAIN, Packing
+from streampod.sources.protocol import Coordinate
+from streampod.sources.storage import Selection, Sliced, Storage
+
+UNNAMED = "data"
+"""The name of the only array in a format that gives it none."""
+
+COMPONENT = "component"
+"""The name that readers give to the axis of a vector's components, or of colours."""
+
+
+@dataclass(slots=True, kw_only=True)
+class Variable:
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    storage: Storage
+    axes: tuple[str, ...] = ()  # none at all, or a name for each axis, which may be empty
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+    packing: Packing = PLAIN
+    record_axis: int | None = None  # the one that the file can grow along
+    components: tuple[str, ...] = ()  # their names as fields, along the axis named COMPONENT
+    added_axis: bool = False  # axis 0 is time, and is not among the axes that the user sees and counts
+    members: Sequence[str] = ()  # for a stack: the variable that holds each step
+
+    @property
+    def is_real(self) -> bool:
+        return self.dtype.kind in "biuf"
+
+    @property
+    def fits_float32(self) -> bool:
+        return self.dtype.itemsize <= (4 if self.dtype.kind == "f" else 2) and not self.packing.rescales
+
+    def read(self, selection: Selection, out: Floats) -> None:
+        self.storage.read(selection, out, self.packing)
+
+    def values(self, selection: Selection | None = None) -> NDArray[np.float64]:
+        selection = selection or tuple(map(range, self.shape))
+        out = np.empty(tuple(map(len, selection)))
+        if out.size:
+            self.read(selection, out)
+        return out
+
+
+def in_memory(values: NDArray[Any], **metadata: Any) -> Variable:
+    return Variable(shape=values.shape, dtype=values.dtype, storage=Sliced(values), **metadata)
+
+
+@dataclass(slots=True, kw_only=True)
+class Contents:
+    path: str
+    variables: Mapping[str, Variable]  # by their paths in the file, such as flow/u
+    group_attributes: Callable[[str], Mapping[str, Any]] = lambda group: {}  # the root is ""
+    unnamed: bool = False  # one array, called UNNAMED
+    stackable: bool = False  # numbered variables or groups may be the steps of a series
+    time: float = math.nan  # where the format has a place of its own for it
+    held_bytes: int = 0  # while it is open
+    decode_bytes: int = 0  # at the peak of opening it, for a format that is decoded whole
+    notices: list[str] = field(default_factory=list)
+    # The rest is for formats that describe their grid. Only an axis named "time" is then a time axis.
+    gridded: bool = False
+    coordinates: Mapping[str, Coordinate] = field(default_factory=dict)
+    coordinate_units: Mapping[str, str] = field(default_factory=dict)
+    cells: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+    may_move: bool = False  # a mesh that deforms keeps its points' identity
+
+
+class LazyMapping(Mapping[str, Any]):
+    """Lists and loads on demand. `load` raises KeyError for a name that is absent."""
+
+    def __init__(self, names: Callable[[], Sequence[str]], load: Callable[[str], Any]) -> None:
+        self._list_names = names
+        self._load = load
+        self._names: Sequence[str] | None = None
+
+    def __getitem__(self, name: str) -> Any:
+        return self._load(name)
+
+    def __iter__(self) -> Iterator[str]:
+        if self._names is None:
+            self._names = self._list_names()
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+
+def damaged(path: str, cause: object) -> InputError:
+    return InputError(f"{path} is damaged or truncated ({cause}). Copy or write it again, or leave it out.")
+
+
+@contextmanager
+def blaming(path: str) -> Iterator[None]:
+    """Turn whatever a format's library raises into an InputError. Faults of the device or network pass."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno not in (None, 0, errno.EINVAL, errno.ENOENT, errno.EACCES):
+            raise
+        raise damaged(path, str(error) or type(error).__name__) from error

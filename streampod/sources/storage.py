@@ -1,0 +1,102 @@
+"""Ways to get a part of an n-dimensional array, in pieces of bounded size."""
+
+import itertools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streampod.arrays import Floats
+from streampod.sources.packing import Packing
+
+SLAB_BYTES = 1 << 20
+"""The size of a temporary: large enough for a disk, and small enough for the processor's cache."""
+
+Selection = tuple[range, ...]
+"""The indices wanted along each axis. They ascend, and there is at least one."""
+
+
+class Storage(ABC):
+    chunks: tuple[int, ...] | None = None  # the tiles that are decoded whole
+    strides: tuple[int, ...] | None = None  # where there are no such tiles: bytes between neighbours
+    read_bytes: int = 3 * SLAB_BYTES
+
+    @abstractmethod
+    def read(self, selection: Selection, out: Floats, packing: Packing) -> None:
+        """Fill `out`, which has the selection's shape and any strides."""
+
+
+def as_slice(indices: range) -> slice:
+    return slice(indices.start, indices[-1] + 1, indices.step)
+
+
+def part_of(array: NDArray[Any], index: Iterable[int | slice]) -> NDArray[Any]:
+    """A view, also where plain indexing would give a scalar."""
+    return np.asanyarray(array[cast(Any, (*index, ...))])
+
+
+def tiles(selection: Selection, lengths: Sequence[int]) -> Iterator[tuple[tuple[slice, ...], Selection]]:
+    """Cut a selection at the multiples of `lengths`. Yields each part's place in the whole, and its indices."""
+    if not selection:
+        yield (), ()
+        return
+    indices, done = selection[0], 0
+    while done < len(indices):
+        edge = (indices[done] // lengths[0] + 1) * lengths[0]
+        end = min(len(indices), len(range(indices.start, edge, indices.step)))
+        for places, parts in tiles(selection[1:], lengths[1:]):
+            yield (slice(done, end), *places), (indices[done:end], *parts)
+        done = end
+
+
+def slabs(
+    selection: Selection, itemsize: int, chunks: Sequence[int] | None = None
+) -> Iterator[tuple[tuple[slice, ...], Selection]]:
+    """Tiles of whole chunks, in C order, of at most SLAB_BYTES or else one chunk."""
+    lengths = list(chunks or itertools.repeat(1, len(selection)))
+    for axis, indices in reversed(list(enumerate(selection))):
+        spanned = indices[-1] // lengths[axis] - indices.start // lengths[axis] + 1
+        counts = [min(length, len(side)) for length, side in zip(lengths, selection, strict=True)]
+        room = max(1, SLAB_BYTES // (itemsize * math.prod(counts)))
+        if room < spanned:
+            lengths[axis] *= room
+            break
+        lengths[axis] *= indices[-1] // lengths[axis] + 1
+    return tiles(selection, lengths)
+
+
+class Sliced(Storage):
+    """Anything that takes numpy's slices."""
+
+    def __init__(self, array: Any, chunks: tuple[int, ...] | None = None) -> None:
+        self.array = array
+        self.chunks = chunks
+        self.itemsize = max(1, np.dtype(array.dtype).itemsize)
+        if chunks:
+            # The chunk as stored, decoded, and cut to the selection.
+            self.read_bytes = 4 * max(SLAB_BYTES, self.itemsize * math.prod(chunks))
+        elif isinstance(array, np.ndarray):
+            self.strides = tuple(map(abs, array.strides))
+
+    def load(self, index: tuple[slice, ...]) -> NDArray[Any]:
+        return np.asanyarray(self.array[index])
+
+    def read(self, selection: Selection, out: Floats, packing: Packing) -> None:
+        for place, part in slabs(selection, self.itemsize, self.chunks):
+            packing.unpack(self.load(tuple(map(as_slice, part))), part_of(out, place))
+
+
+class Reversed(Storage):
+    """Another storage with its axes in the opposite order."""
+
+    def __init__(self, inner: Storage) -> None:
+        self.inner = inner
+        self.chunks = inner.chunks and inner.chunks[::-1]
+        self.strides = inner.strides and inner.strides[::-1]
+        self.read_bytes = inner.read_bytes
+
+    def read(self, selection: Selection, out: Floats, packing: Packing) -> None:
+        self.inner.read(selection[::-1], out.T, packing)
