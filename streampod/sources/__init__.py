@@ -4,13 +4,16 @@ import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from streampod.errors import InputError
 from streampod.sources.protocol import Layout, ReadOptions, Series
 
 if TYPE_CHECKING:
     from streampod.adaptive.series import AdaptiveSeries
 
-__all__ = ["Layout", "ReadOptions", "Series", "names_files", "open_series"]
+__all__ = ["Layout", "ReadOptions", "Series", "names_files", "open_series", "read_array"]
 
 
 def names_files(inputs: Any) -> bool:
@@ -47,6 +50,16 @@ def open_series(
     )
 
 
+def read_array(spec: str, layout: Layout, options: ReadOptions | None = None) -> NDArray[np.float64]:
+    """The array FILE or FILE:NAME, with an axis for each of `layout.shape`, of that length or of length one.
+
+    Points are in the order of the file, and cut as --select cut the series. `options` describes a raw binary file.
+    """
+    from streampod.sources import overlays
+
+    return overlays.read_array(spec, layout, options)
+
+
 def _open_files(inputs: Any, options: ReadOptions, sample: bool, known: Layout | None) -> "Series | AdaptiveSeries":
     from streampod.sources.contents import blaming
     from streampod.sources.files import find_files
@@ -63,5 +76,5 @@ def _open_files(inputs: Any, options: ReadOptions, sample: bool, known: Layout |
         if adaptive:
             from streampod.adaptive.series import open_adaptive
 
-            return open_adaptive(files.groups, options, files.fields, files.keep_order, files.notices)
+            return open_adaptive(files, options)
     return GridSeries(FileOrigin(files, options), options, sample, known)

@@ -47,10 +47,12 @@ def roles_of(contents: Contents, name: str, variable: Variable, options: ReadOpt
         time = _find_time_axis(contents, name, variable, component, context)
     else:
         time = _axis_number("--time-axis", options.time_axis, contents, name, variable)
+    if time == component and options.component_axis is None:
+        component = None
     if time is not None and time == component:
         raise InputError(
             f"{contents.path}: axis {time} of {name} cannot hold both the times and the components. "
-            "Give both --time-axis and --component-axis."
+            "Give another --time-axis or --component-axis."
         )
     grid = tuple(axis for axis in range(len(variable.shape)) if axis not in (time, component))
     if not grid:

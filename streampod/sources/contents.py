@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from streampod.arrays import Floats
 from streampod.errors import InputError
+from streampod.sources.names import listing
 from streampod.sources.packing import PLAIN, Packing
 from streampod.sources.protocol import Coordinate
 from streampod.sources.storage import Selection, Sliced, Storage
@@ -33,6 +34,7 @@ class Variable:
     packing: Packing = PLAIN
     record_axis: int | None = None  # the one that the file can grow along
     components: tuple[str, ...] = ()  # their names as fields, along the axis named COMPONENT
+    auxiliary: bool = False  # no field, unless it is asked for by name
     added_axis: bool = False  # axis 0 is time, and is not among the axes that the user sees and counts
     members: Sequence[str] = ()  # for a stack: the variable that holds each step
 
@@ -96,6 +98,16 @@ class LazyMapping(Mapping[str, Any]):
 
     def __len__(self) -> int:
         return sum(1 for _ in self)
+
+
+def vector_components(name: str, count: int) -> tuple[str, ...]:
+    return tuple(f"{name}_{axis}" for axis in "xyz"[:count]) if count <= 3 else ()
+
+
+def several_fields(path: str, names: Sequence[str]) -> InputError:
+    return InputError(
+        f"{path} holds several fields: {listing(names, 30)}. Choose with --field {names[0]}, and repeat it for more."
+    )
 
 
 def damaged(path: str, cause: object) -> InputError:

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 
 from streampod.errors import InputError
-from streampod.sources.contents import UNNAMED, Contents, Variable
+from streampod.sources.contents import UNNAMED, Contents, Variable, several_fields
 from streampod.sources.names import listing, vectors_among
 from streampod.sources.packing import text_of
 from streampod.sources.stacks import find_stacks, stacked
@@ -78,10 +78,7 @@ class Catalogue:
         if len(candidates) == 1 or [sorted(candidates)] == list(map(sorted, vectors_among(candidates).values())):
             return self.named(next(iter(vectors_among(candidates).values()), candidates))
         if candidates:
-            raise InputError(
-                f"{self.contents.path} holds several fields: {listing(candidates, 30)}. "
-                f"Choose with --field {candidates[0]}, and repeat it for more."
-            )
+            raise several_fields(self.contents.path, candidates)
         if len(self.stacks) == 1:
             return self.named(list(self.stacks))
         others = f", only {listing(f'{name} ({self[name].dtype})' for name in self.stacks)}" if self.stacks else ""
@@ -133,8 +130,9 @@ def _has_time_axis(variable: Variable) -> bool:
 
 def _is_auxiliary(name: str, variable: Variable, referred: set[str]) -> bool:
     return bool(
-        variable.dtype.kind not in "biufc"
-        or math.prod(variable.shape[bool(variable.members) :]) == 1
+        variable.auxiliary
+        or variable.dtype.kind not in "biufc"
+        or math.prod(variable.shape[bool(variable.members) :]) <= 1
         or name in referred
         or variable.axes == (name,)
         or (name in TIME_NAMES and _is_flat(variable))

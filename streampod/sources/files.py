@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from streampod.errors import InputError
-from streampod.sources import families, kinds
+from streampod.sources import families, indexes, kinds
 from streampod.sources.names import listing, natural_order
 from streampod.sources.plaintext import decoded, plain_bytes
 from streampod.sources.protocol import Input, ReadOptions
@@ -40,7 +40,15 @@ def find_files(inputs: Any, options: ReadOptions) -> FileSet:
         return _from_lists(options)
     if not given:
         raise InputError("No input is given. Name files, a folder or a quoted glob, or use --list.")
+    case = os.path.abspath(os.path.expanduser(given[0]))
+    case = os.path.dirname(case) if case.endswith(".foam") else case
+    if len(given) == 1 and indexes.is_foam_case(case):
+        passed: list[str] = []
+        fields, timeline = indexes.foam_timeline(case, options.fields, passed)
+        return _from_timeline(timeline, fields=fields, notices=passed, kind="foam")
     found, named = _expand(given)
+    if collections := _collections(found):
+        return _from_timeline([entry for path in collections for entry in indexes.pvd_timeline(path)])
     paths = natural_order(_of_one_format(found, named, options, listing(given, 3)))
     by_name = families.families_of(paths)
     columns = families.columns_for(options.fields, paths, by_name)
@@ -52,6 +60,18 @@ def find_files(inputs: Any, options: ReadOptions) -> FileSet:
     strays = natural_order(os.path.basename(path) for path in found if path not in used)
     notices = [f"Passed over, as no part of the series: {listing(strays, 5)}."] if strays else []
     return FileSet(groups=groups, fields=fields, notices=notices)
+
+
+def _from_timeline(timeline: indexes.Timeline, **details: Any) -> FileSet:
+    return FileSet(groups=[group for _, group in timeline], times=[time for time, _ in timeline], **details)
+
+
+def _collections(found: dict[str, bool]) -> list[str]:
+    """The .pvd files to go by."""
+    paths = natural_order(path for path in found if path.lower().endswith(".pvd"))
+    if len(paths) > 1 and len(families.families_of(paths)) > 1:
+        raise InputError(f"{listing(paths)} may be different series. Name one of them.")
+    return paths
 
 
 def _are_all_lone(by_name: list[families.Family], paths: list[str], named: set[str]) -> bool:
@@ -129,7 +149,6 @@ def _of_one_format(found: dict[str, bool], named: set[str], options: ReadOptions
 
     by_kind = families.grouped(found, kind_of)
     by_kind.pop("other", None)
-    by_kind.pop("pvd", None)
     for paths in families.grouped(by_kind.pop("", []), _suffix_class).values():
         kind = "raw" if options.shape else next(filter(None, map(kinds.kind_by_content, paths[:3])), None)
         if kind or named.issuperset(found):

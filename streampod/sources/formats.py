@@ -40,6 +40,8 @@ def kind_of(path: str, options: ReadOptions) -> str:
     by_content = kinds.kind_by_content(path)
     if options.shape and not (by_content and by_content == by_suffix):
         return "raw"
+    if by_suffix == "matlab":
+        return by_suffix
     kind = by_content or ("zarr" if os.path.isdir(path) else by_suffix)
     return kind if kind in _MODULES else "table"
 

@@ -69,12 +69,14 @@ def _add_declared(geometry: Geometry, contents: Contents, name: str, variable: V
 def _add_recognised(geometry: Geometry, contents: Contents, field_name: str) -> None:
     """Coordinates that are known only by their names and lengths: vectors, meshgrids and point lists."""
     found: dict[str, tuple[str, Variable]] = {}
-    for path in contents.variables:
+    for path in sorted(contents.variables, key=len):
         last = path.rpartition("/")[2]
         match = COORDINATE_NAME.fullmatch(last)
         label = match["axis"].lower() if match else "points" if POINTS_NAME.fullmatch(last) else None
         if label and label not in found and path != field_name and contents.variables[path].is_real:
-            found[label] = path, contents.variables[path]
+            variable = contents.variables[path]
+            if label == "points" or variable.shape == geometry.shape or math.prod(variable.shape) in geometry.shape:
+                found[label] = path, variable
     shape, spanning = geometry.shape, {}
     # x comes first and takes the last axis that fits.
     for label, (path, variable) in sorted(found.items(), key=lambda item: item[0].replace("lon", "a")):
@@ -125,6 +127,16 @@ def _name_the_rest(geometry: Geometry, taken: bool) -> None:
         if not geometry.axes[axis]:
             usable = count <= 3 and names[axis] not in geometry.axes
             geometry.axes[axis] = names[axis] if usable else f"axis_{axis}"
+
+
+def same_coordinates(values: NDArray[np.float64], expected: NDArray[np.float64]) -> bool:
+    """Equal but for the rounding of float32 or of printed digits."""
+    if values.shape != expected.shape:
+        return False
+    if values is expected or np.array_equal(values, expected):
+        return True
+    slack = 1e-4 * (np.nanmax(expected) - np.nanmin(expected)) + 2e-7 * np.nanmax(abs(expected))
+    return not np.any(abs(values - expected) > slack)
 
 
 def curve_order(coordinates: Sequence[NDArray[np.float64]]) -> Ints:

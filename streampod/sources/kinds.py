@@ -12,7 +12,6 @@ _SUFFIXES = {
     "npz": ".npz",
     "matlab": ".mat",
     "vtk": ".vtk .vti .vtr .vts .vtu .vtp .pvti .pvtr .pvts .pvtu .pvtp",
-    "pvd": ".pvd",
     "tiff": ".tif .tiff",
     "image": ".png .jpg .jpeg .bmp",
     "table": ".vec .v3d .dat .csv .tsv .txt .tec .plt .asc",
@@ -32,6 +31,8 @@ _SIGNATURES = {
     b"\x89PNG": "image",
     b"II*\0": "tiff",
     b"MM\0*": "tiff",
+    b"II+\0": "tiff",
+    b"MM\0+": "tiff",
 }
 
 

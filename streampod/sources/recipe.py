@@ -12,7 +12,7 @@ from streampod.sources.fields import Catalogue
 from streampod.sources.geometry import Geometry, curve_order, geometry_of, text_attributes
 from streampod.sources.names import listing
 from streampod.sources.protocol import Coordinate, Layout, ReadOptions
-from streampod.sources.selection import Cut, parse_cuts
+from streampod.sources.selection import SELECTION, Cut, describe_selection, parse_cuts
 from streampod.sources.storage import Selection, as_slice
 from streampod.sources.times import TIME_NAMES
 
@@ -213,6 +213,9 @@ def _layout(contents: Contents, picks: Sequence[Pick], geometry: Geometry, regio
     }
     scattered = [values for axes, values in coordinates.values() if len(shape) == 1 and axes == tuple(geometry.axes)]
     attributes = {**geometry.attributes, **{label: pick.attributes for pick in picks for label in pick.labels}}
+    for axis, kept, length in zip(geometry.axes, region, geometry.shape, strict=True):
+        if len(kept) < length:
+            attributes[axis] = {**attributes.get(axis, {}), SELECTION: describe_selection(kept, length)}
     return Layout(
         fields=labels,
         shape=shape,

@@ -4,13 +4,13 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from streampod.arrays import Box, Floats
 from streampod.errors import InputError
 from streampod.sources.calendars import Clock, Times
 from streampod.sources.contents import Contents, Variable
 from streampod.sources.fields import Catalogue
+from streampod.sources.geometry import same_coordinates
 from streampod.sources.packing import text_of
 from streampod.sources.protocol import Access
 from streampod.sources.recipe import Pick, Recipe
@@ -69,7 +69,9 @@ class Run:
             for name, path in geometry.sources.items():
                 if (vector := contents.variables.get(path)) is not None:
                     own[name] = vector.values().ravel()
-        moved = [name for name, values in own.items() if not _same(values, geometry.coordinates[name].values)]
+        moved = [
+            name for name, values in own.items() if not same_coordinates(values, geometry.coordinates[name].values)
+        ]
         if moved and not contents.may_move:
             raise InputError(
                 f"{contents.path}: the coordinate {moved[0]} differs from that in {self._recipe.origin}. "
@@ -190,13 +192,3 @@ class Run:
         sides = zip(pick.roles.grid, self._recipe.region, strict=True)
         steps = 1 if time is None else min(chunks[time], self.steps)
         return (steps, *(min(len(side), -(-chunks[axis] // side.step)) for axis, side in sides))
-
-
-def _same(values: NDArray[np.float64], expected: NDArray[np.float64]) -> bool:
-    """Equal but for the rounding of float32 or of printed digits."""
-    if values.shape != expected.shape:
-        return False
-    if values.tobytes() == expected.tobytes():
-        return True
-    slack = 1e-4 * (np.nanmax(expected) - np.nanmin(expected)) + 2e-7 * np.nanmax(abs(expected))
-    return not np.any(abs(values - expected) > slack)

@@ -10,6 +10,9 @@ from numpy.typing import NDArray
 from streampod.errors import InputError
 from streampod.sources.calendars import DATE, Clock
 
+SELECTION = "selection"
+"""The attribute of an axis that says which of its indices are kept."""
+
 _BOUND = rf"{DATE}|[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _SYNTAX = re.compile(
     rf"\s*(?P<axis>[^=]+?)\s*=\s*(?P<start>{_BOUND})?(?:(?P<colon>:)(?P<stop>{_BOUND})?(?::(?P<step>0*[1-9]\d*)?)?)?\s*"
@@ -85,6 +88,16 @@ def _span(bound: str | None, clock: Clock, default: float) -> tuple[float, float
     rounded = float(np.float32(value)) if abs(value) < 1e7 else value
     slack = 1e-13 * abs(value) + 1e-300
     return min(value, rounded) - slack, max(value, rounded) + slack
+
+
+def describe_selection(kept: range, length: int) -> str:
+    return f"{kept.start}:{kept[-1] + 1}:{kept.step} of {length}"
+
+
+def whole_axis(selection: str | None, length: int) -> tuple[int, range]:
+    """The length of an axis before --select, and what is kept of it."""
+    *kept, whole = map(int, re.findall(r"\d+", selection or f"0:{length} of {length}"))
+    return whole, range(*kept)
 
 
 def parse_cuts(texts: Sequence[str]) -> list[Cut]:

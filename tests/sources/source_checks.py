@@ -60,4 +60,4 @@ def assert_refused(inputs, *words, **options):
     with pytest.raises(InputError) as caught:
         read_all(opened(inputs, **options))
     for word in words:
-        assert word in str(caught.value)
+        assert word in str(caught.value), caught.value

@@ -1,0 +1,104 @@
+"""One array on the series' grid, from a file of any format: weights or a mask."""
+
+import math
+import os
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streampod.errors import InputError
+from streampod.sources.contents import Contents, Variable, blaming
+from streampod.sources.fields import COORDINATE_NAME, Catalogue
+from streampod.sources.files import FileSet
+from streampod.sources.formats import FileOrigin
+from streampod.sources.geometry import geometry_of, same_coordinates
+from streampod.sources.kinds import kind_by_suffix
+from streampod.sources.names import listing
+from streampod.sources.protocol import Layout, ReadOptions
+from streampod.sources.selection import SELECTION, whole_axis
+
+
+def read_array(spec: str, layout: Layout, options: ReadOptions | None = None) -> NDArray[np.float64]:
+    path, name = spec, ""
+    if not os.path.exists(os.path.expanduser(spec)) and ":" in spec:
+        splits = [(spec[:place], spec[place + 1 :]) for place, letter in enumerate(spec) if letter == ":"]
+        path, name = next((split for split in splits if os.path.exists(os.path.expanduser(split[0]))), splits[-1])
+    path = os.path.abspath(os.path.expanduser(path))
+    described = options if options and kind_by_suffix(path) in ("raw", None) else ReadOptions()
+    own_options = replace(described, fields=(name,) if name else ())
+    contents = FileOrigin(FileSet(groups=[(path,)]), own_options).open(0)[0]
+    wholes = [
+        whole_axis(layout.attributes.get(axis, {}).get(SELECTION), n)
+        for axis, n in zip(layout.axes, layout.shape, strict=True)
+    ]
+    with blaming(path):
+        name = _choose(contents, name)
+        variable = contents.variables[name]
+        long = [axis for axis, length in enumerate(variable.shape) if length > 1]
+        places = _places(variable, long, layout, [length for length, _ in wholes])
+        if places is None:
+            raise InputError(
+                f"{path}: {name} has shape {variable.shape}, which does not fit the grid {layout.shape} of "
+                f"({', '.join(layout.axes)}) in just one way. Give it every axis, of length 1 if need be."
+            )
+        own_coordinates = geometry_of(contents, name, variable, long).coordinates if all(variable.axes) else {}
+        values = variable.values().squeeze().transpose(np.argsort(places))
+    lengths = dict(zip(sorted(places), values.shape, strict=True))
+    values = values.reshape([lengths.get(axis, 1) for axis in range(len(layout.shape))])
+    for axis, length in lengths.items():
+        label, kept = layout.axes[axis], range(length) if length == layout.shape[axis] else wholes[axis][1]
+        indices = np.array(kept)
+        if label in own_coordinates and label in layout.coordinates and own_coordinates[label].axes == (label,):
+            orders = (indices, length - 1 - indices)
+            own, expected = own_coordinates[label].values, layout.coordinates[label].values
+            fitting = [order for order in orders if len(own) == length and same_coordinates(own[order], expected)]
+            if not fitting:
+                raise InputError(f"{path}: its coordinate {label} differs from that of the series. Regrid {name}.")
+            indices = fitting[0]
+        if not np.array_equal(indices, np.arange(length)):
+            values = values.take(indices, axis)
+    return values
+
+
+def _choose(contents: Contents, name: str) -> str:
+    catalogue = Catalogue(replace(contents, stackable=False), alone=True)
+    if name and not contents.unnamed:
+        names = catalogue.resolve(name)
+    else:
+        names = [
+            each
+            for each, variable in contents.variables.items()
+            if variable.is_real
+            and math.prod(variable.shape) > 1
+            and variable.axes != (each,)
+            and not COORDINATE_NAME.fullmatch(each)
+        ]
+    if len(names) != 1:
+        raise InputError(
+            f"{contents.path} holds {listing(contents.variables, 30) or 'no array'}"
+            f"{f', but not {name}' if name else ''}. Name one array, as FILE:NAME."
+        )
+    catalogue.require_real(names[0], contents.variables[names[0]])
+    return names[0]
+
+
+def _places(variable: Variable, long: list[int], layout: Layout, wholes: list[int]) -> list[int] | None:
+    """The grid's axis for each `long` one of the variable, whose length is that before --select or after it."""
+
+    def fit(places: list[int]) -> bool:
+        pairs = zip(long, places, strict=False)
+        return len(places) == len(long) and all(variable.shape[a] in (wholes[p], layout.shape[p]) for a, p in pairs)
+
+    if variable.axes and all(variable.axes[axis] in layout.axes for axis in long):
+        named = [layout.axes.index(variable.axes[axis]) for axis in long]
+        if fit(named):
+            return named
+    count = len(layout.shape)
+    if len(variable.shape) == 1 and long:
+        matching = [place for place in range(count) if fit([place])]
+        return matching if len(matching) == 1 else None
+    from_the_right = [axis + count - len(variable.shape) for axis in long]
+    if min(from_the_right, default=0) >= 0 and fit(from_the_right):
+        return from_the_right
+    return next(filter(fit, ([p for p in range(count) if shape[p] > 1] for shape in (wholes, layout.shape))), None)
