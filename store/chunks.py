@@ -1,6 +1,6 @@
 """Encoding rows of blocks as compressed chunks."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numcodecs import zstd
@@ -8,24 +8,11 @@ from numpy.typing import NDArray
 
 from streampod.store import codec
 from streampod.store.files import checksum
+from streampod.store.segments import KEY_END, Chunk
+
+__all__ = ["KEY_END", "Chunk", "Encoder", "decoded_bytes"]
 
 CHUNK_VALUES = 1 << 15
-KEY_END = 2**63 - 1
-"""Keys are integers from 0 up to, not including, this."""
-
-
-class Chunk(NamedTuple):
-    """Some blocks of consecutive rows within one part. Sorting chunks puts them in treecode order."""
-
-    part: int
-    first_key: int
-    last_key: int
-    row: int
-    rows: int
-    blocks: int
-    planes: int
-    crc: int
-    content: bytes
 
 
 def blocks_per_chunk(size: int) -> int:

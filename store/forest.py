@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from streampod.store import codec, segments
 from streampod.store.chunks import KEY_END, decoded_bytes
 from streampod.store.errors import DamageError
-from streampod.store.segments import Table
+from streampod.store.segments import Table, segment_names
 
 Ints = NDArray[np.int64]
 ALL_KEYS = range(KEY_END)
@@ -25,10 +25,6 @@ READ_BYTES = 1 << 20  # neighbouring chunks are read together up to this size
 TABLE_BYTES = 40  # of `Blocks.table`, for each block
 
 LOCATED = np.dtype([*segments.INDEX.descr, ("segment", "<i8")])
-
-
-def segment_names(folder: Path) -> list[str]:
-    return sorted(path.name for path in folder.glob(f"[0-9]*{segments.SUFFIX}"))
 
 
 @dataclass(frozen=True, slots=True)

@@ -13,7 +13,6 @@ from numcodecs import zstd
 from numpy.typing import NDArray
 
 from streampod.store.array_files import as_bytes
-from streampod.store.chunks import KEY_END, Chunk
 from streampod.store.errors import DamageError
 from streampod.store.files import checksum, commit, make_folder, unique_name
 
@@ -21,12 +20,30 @@ SUFFIX = ".seg"
 COMMIT_SECONDS = 3.0
 CHUNK_OVERHEAD = 600  # memory that a waiting chunk takes beside its content
 
+KEY_END = 2**63 - 1
+"""Keys are integers from 0 up to, not including, this."""
+
+
+class Chunk(NamedTuple):
+    """Some blocks of consecutive rows within one part. Sorting chunks puts them in treecode order."""
+
+    part: int
+    first_key: int
+    last_key: int
+    row: int
+    rows: int
+    blocks: int
+    planes: int
+    crc: int
+    content: bytes
+
+
 INDEX = np.dtype([(name, "<i8") for name in (*Chunk._fields[:-1], "offset", "length")])
 LEDGER = np.dtype(
-    [(name, "<i8") for name in ("row", "rows", "part", "first_key", "end_key", "masked")]
+    [(name, "<i8") for name in ("row", "rows", "part", "first_key", "end_key")]
     + [(name, "<f8") for name in ("energy", "error", "time")]
 )
-"""One finished unit: a key range of a part of some rows. The last four columns are the writer's notes on it."""
+"""One finished unit: a key range of a part of some rows. The last three columns are the writer's notes on it."""
 
 _MAGIC = b"SPODSEG1"
 _TRAILER = struct.Struct("<8sqqqI")  # magic, values in a block, bytes of index, bytes of ledger, CRC-32C
@@ -73,6 +90,10 @@ def _squeeze(table: Table) -> bytes:
 def _expand(content: bytes, dtype: np.dtype[Any]) -> Table:
     planes = np.frombuffer(zstd.decompress(content) if content else b"", np.uint8).reshape(dtype.itemsize, -1)
     return planes.T.copy().reshape(-1).view(dtype)
+
+
+def segment_names(folder: Path) -> list[str]:
+    return sorted(path.name for path in folder.glob(f"[0-9]*{SUFFIX}"))
 
 
 def open_segment(path: Path) -> BinaryIO:

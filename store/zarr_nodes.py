@@ -48,10 +48,14 @@ def chunk_path(folder: Path, node: Node) -> Path:
     return folder / ("c" + ".0" * len(node["shape"]))
 
 
+def chunk_pieces(content: Any) -> list[Any]:
+    return [content, checksum(content).to_bytes(4, "little")]
+
+
 def write_chunk(folder: Path, node: Node, content: Any) -> None:
     """Store the array's values: `content` is their little-endian bytes in C order."""
     path = chunk_path(make_folder(folder), node)
     if len(content):
-        commit(path, [content, checksum(content).to_bytes(4, "little")])
+        commit(path, chunk_pieces(content))
     else:
         path.unlink(missing_ok=True)

@@ -37,6 +37,11 @@ class Catalog:
     next_row: int = 0
     keep_order: bool = False  # the order of `runs` stands, whatever times the snapshots record
 
+    @classmethod
+    def of(cls, series: Survey) -> "Catalog":
+        """For a series of which nothing is stored."""
+        return cls([]).updated(series, np.empty(0, bool), "", False)
+
     @property
     def snapshots(self) -> int:
         return sum(run.steps for run in self.runs)
@@ -58,9 +63,6 @@ class Catalog:
         """The runs whose input is at hand, each with that input's index in the series."""
         indices = {name: index for index, name in enumerate(_names(series))}
         return ((indices[run.name], run) for run in self.runs if run.name in indices)
-
-    def name_of(self, row: int) -> str:
-        return next(run.name for run in self.runs if row in run.rows)
 
     def write(self, path: Path) -> None:
         write_record(path, {"runs": self.runs, "next_row": self.next_row, "keep_order": self.keep_order})

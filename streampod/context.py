@@ -1,7 +1,10 @@
 """What every stage is given: the budget, threads and ranks, and someone to report to."""
 
+import functools
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
@@ -9,11 +12,14 @@ from typing import Any, TypeVar
 from threadpoolctl import ThreadpoolController
 
 from streampod.memory import Budget, allowed_cores, default_cap, frugal_allocator, resident_bytes
-from streampod.progress import Reporter
+from streampod.progress import Reporter, hosting_reporter
 from streampod.settings import parse_count, parse_memory
-from streampod.team import Team
+from streampod.team import Team, join_team
 
 Task = TypeVar("Task")
+Value = TypeVar("Value")
+
+_MOST_THREADS = 1024
 
 
 class Stopped(BaseException):
@@ -34,7 +40,9 @@ class Context:
 
     def resources(self, needed: int, purpose: str, otherwise: str = "") -> tuple[int, int]:
         """The spare bytes (at least `needed`) and threads that every rank has, so that all plan alike."""
-        spares, threads = zip(*self.team.gather((self.budget.require(needed, purpose, otherwise), self.threads)), strict=True)
+        spares, threads = zip(
+            *self.team.gather((self.budget.require(needed, purpose, otherwise), self.threads)), strict=True
+        )
         return min(spares), min(threads)
 
     def check_stop(self) -> None:
@@ -42,10 +50,17 @@ class Context:
         if self.stopping.is_set():
             raise Stopped
 
-    def run(self, tasks: Iterable[Task], make_worker: Callable[[], Callable[[Task], Any]], workers: int) -> None:
+    def run(
+        self,
+        tasks: Iterable[Task],
+        make_worker: Callable[[], Callable[[Task], Any]],
+        workers: int,
+        reserve: threading.Event | None = None,
+    ) -> None:
         """Hand the tasks, in order, to `workers` threads, each with its own `make_worker()`.
 
         Threads that are left over go to BLAS. After a failure no new task starts, and the earliest task's is raised.
+        One more worker joins once `reserve` is set.
         """
         numbered = enumerate(tasks)
         handing = threading.Lock()
@@ -70,46 +85,77 @@ class Context:
             finally:
                 finished.set()
 
-        events = [threading.Event() for _ in range(workers)]  # an interrupted `Thread.join` cannot be repeated safely
-        started = []
+        running: list[threading.Event] = []  # not the threads: an interrupted `join` cannot be repeated safely
+
+        def start() -> None:
+            finished = threading.Event()
+            threading.Thread(target=work, args=(finished,), daemon=True).start()
+            running.append(finished)
+
         with blas_threads(max(1, self.threads // workers)):
             try:
-                for event in events:
-                    threading.Thread(target=work, args=(event,), daemon=True).start()
-                    started.append(event)
-                for event in events:
-                    while not event.wait(0.25):
+                for _ in range(workers):
+                    start()
+                for finished in running:
+                    while not finished.wait(0.05 if reserve else 0.2):
+                        if reserve and reserve.is_set():
+                            reserve = None
+                            start()
                         self.reporter.tick()
             except BaseException:
                 self.stopping.set()
-                for event in started:
-                    event.wait()
+                for finished in running:
+                    finished.wait()
                 raise
         if failures:
             self.stopping.clear()
             raise min(failures, key=lambda entry: entry[0])[1]
+        self.check_stop()
+
+    def watch(self, action: Callable[[], Value]) -> Value:
+        """Run a long call into LAPACK on another thread, so that this one still shows progress and heeds signals."""
+        future: Future[Value] = Future()
+
+        def work() -> None:
+            try:
+                future.set_result(action())
+            except BaseException as failure:
+                future.set_exception(failure)
+
+        threading.Thread(target=work, daemon=True).start()
+        try:
+            while not wait([future], 0.2).done:
+                self.reporter.tick()
+        except BaseException:
+            self.stopping.set()
+            raise
+        return future.result()
+
+
+@functools.lru_cache(maxsize=1)
+def _blas_libraries(_: bool) -> ThreadpoolController:
+    """Finding them takes milliseconds, so it is done again only once scipy has brought its own."""
+    return ThreadpoolController().select(user_api="blas")
 
 
 @contextmanager
 def blas_threads(count: int) -> Iterator[None]:
-    """Limit the BLAS libraries that are loaded now."""
-    with ThreadpoolController().limit(limits=count, user_api="blas"):
+    with _blas_libraries("scipy.linalg" in sys.modules).limit(limits=count):
         yield
 
 
 @contextmanager
 def open_context(
-    memory: int | str | None = None,
-    threads: int | None = None,
-    reporter: Reporter | None = None,
-    *,
-    baseline: int | None = None,
-    team: Team | None = None,
+    memory: int | str | None = None, threads: int | None = None, *, together: bool = False
 ) -> Iterator[Context]:
-    """The context for one call. Memory counts from `baseline`, by default from what the process holds now."""
-    team = team or Team()
+    """The context for one call of a public function. With `together`, the ranks of an MPI launch share the work.
+
+    On the command line, the cap covers the whole process. In a user's program, it covers what the call adds.
+    """
+    host = hosting_reporter()
+    baseline = 0 if host else resident_bytes()
     cap = default_cap() if memory is None else parse_memory(memory)
+    team = join_team() if together else Team()
     count = team.threads(allowed_cores()) if threads is None else parse_count("threads", threads, 1)
-    budget = Budget(cap, resident_bytes() if baseline is None else baseline, team.sharers)
     with frugal_allocator(), blas_threads(count):
-        yield Context(budget, count, reporter or Reporter(), team)
+        yield Context(Budget(cap, baseline, team.sharers), min(count, _MOST_THREADS), host or Reporter(), team)

@@ -1,11 +1,15 @@
 """The faults that a user can mend. Each message gives the file, the cause and what to do."""
 
+import errno
 import importlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from types import ModuleType
 
 from streampod.store.errors import DamageError, InputError, StreampodError
 
-__all__ = ["BudgetError", "DamageError", "InputError", "StreampodError", "import_extra"]
+__all__ = ["BudgetError", "DamageError", "InputError", "StreampodError", "explain_system_error", "import_extra"]
 
 
 class BudgetError(InputError):
@@ -21,3 +25,21 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
             f"{purpose} needs the package {module.partition('.')[0]}, which did not load ({error}). "
             f'In the streampod folder, run: pip install ".[{extra}]"'
         ) from error
+
+
+@contextmanager
+def explain_system_error(place: Path) -> Iterator[None]:
+    """Turn the system's refusal to write to `place` into a message."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise StreampodError(
+                f"{place}: the disk is full ({error.strerror}). Finished work is kept: free some space, or move the "
+                "folder to a larger disk, and run the command again."
+            ) from error
+        if error.errno in (errno.EACCES, errno.EROFS, errno.EPERM):
+            raise InputError(
+                f"{error.filename or place}: {error.strerror}. Choose a place that you may write to."
+            ) from error
+        raise

@@ -7,8 +7,8 @@ import numpy as np
 
 from streampod.arrays import Bools, Floats
 from streampod.store.errors import DamageError
-from streampod.store.forest import Forest, segment_names
-from streampod.store.segments import read_tables
+from streampod.store.forest import Forest
+from streampod.store.segments import read_tables, segment_names
 
 
 def stored_parts(folder: Path, rows: int, parts: int) -> Bools:

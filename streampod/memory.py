@@ -37,6 +37,21 @@ def peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
+class PeakWatch:
+    """The peak above `baseline` from now on. The system's own mark counts only if it was set since."""
+
+    def __init__(self, baseline: int) -> None:
+        self._baseline, self._seen = baseline, 0
+        self._earlier = peak_bytes() if baseline else 0
+
+    def sample(self) -> None:
+        self._seen = max(self._seen, int(psutil.Process().memory_info().rss))
+
+    def peak(self) -> int:
+        self.sample()
+        return max(0, (peak_bytes() if peak_bytes() > self._earlier else self._seen) - self._baseline)
+
+
 @contextmanager
 def frugal_allocator() -> Iterator[None]:
     """Keep glibc from hoarding freed memory for each thread, which no plan could count."""

@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 
 _LOG = logging.getLogger("streampod")
@@ -36,9 +37,13 @@ class Reporter:
     def __init__(self) -> None:
         self.current: Stage | None = None
         self.notices: list[str] = []
+        self.begun = False  # a job has recorded its request, so `resume` can take it up
         self.watchers: list[Callable[[Stage], None]] = []
 
     def fact(self, text: str) -> None:
+        _LOG.info(text)
+
+    def hint(self, text: str) -> None:
         _LOG.info(text)
 
     def notice(self, text: str) -> None:
@@ -70,3 +75,20 @@ class Reporter:
             self.show_stage(self.current, False)
             for watcher in self.watchers:
                 watcher(self.current)
+
+
+_HOST: ContextVar[Reporter | None] = ContextVar("host", default=None)
+
+
+@contextmanager
+def hosted(reporter: Reporter) -> Iterator[None]:
+    """Within this, the process is the command line's: public functions report to `reporter`."""
+    token = _HOST.set(reporter)
+    try:
+        yield
+    finally:
+        _HOST.reset(token)
+
+
+def hosting_reporter() -> Reporter | None:
+    return _HOST.get()

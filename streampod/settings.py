@@ -4,7 +4,7 @@ import math
 import os
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from numbers import Integral
 from typing import Any
 
@@ -126,6 +126,14 @@ def parse_settings(options: Mapping[str, Any]) -> Settings:
     settings = Settings(read=read, **given)
     _check_together(settings)
     return settings
+
+
+def with_rank(settings: Settings, error: Any, modes: Any) -> Settings:
+    """With another choice of rank, if one is given."""
+    if error is None and modes is None:
+        return settings
+    chosen = parse_settings({"error": error, "modes": modes})
+    return replace(settings, error=chosen.error, modes=chosen.modes, tolerance=None)
 
 
 def _check_together(settings: Settings) -> None:

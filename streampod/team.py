@@ -1,6 +1,7 @@
 """The processes that share a job: one, or the ranks of an MPI launch. They share the output folder's file system."""
 
 import os
+import sys
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -51,9 +52,6 @@ class Team:
                 mine.append(tasks[number])
         return mine
 
-    def abort(self, status: int) -> None:
-        """End the other ranks, which would otherwise wait for this one for ever."""
-
 
 class MpiTeam(Team):
     def __init__(self, mpi: Any) -> None:
@@ -84,9 +82,6 @@ class MpiTeam(Team):
         self.barrier()
         return list(self._world.allgather(value))
 
-    def abort(self, status: int) -> None:
-        self._world.Abort(status)
-
 
 def launched_as() -> tuple[int, int]:
     """This process's rank and the number of ranks, as the launcher's environment gives them."""
@@ -113,3 +108,11 @@ def join_team() -> Team:
             "the library belong to different MPIs. Use the mpiexec that came with the library that mpi4py loads."
         )
     return MpiTeam(mpi)
+
+
+def abort_team(status: int) -> None:
+    """End the other ranks, which would otherwise wait for this one for ever."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi and mpi.Is_initialized() and not mpi.Is_finalized() and mpi.COMM_WORLD.size > 1:
+        time.sleep(0.3)  # for the launcher to pass on the message, and for the others to commit what they have
+        mpi.COMM_WORLD.Abort(status)

@@ -7,11 +7,11 @@ import numpy as np
 
 from streampod.arrays import Floats, Ints
 from streampod.legendre import thinning
-from streampod.legendre.bricks import Bricks
 from streampod.legendre.filters import NODE, level_count
-from streampod.legendre.frame import BrickFrame, Frame
+from streampod.legendre.frame import BrickFrame, Frame, frame_bytes
 from streampod.legendre.transform import synthesise
 from streampod.legendre.tree import pyramid_shapes, scratch_values
+from streampod.reading.bricks import Bricks
 from streampod.store.chunks import Chunk, Encoder
 
 # Outside these energies, squares overflow or lose digits; such bricks are first multiplied by a power of two.
@@ -65,11 +65,16 @@ def coder_bytes(bricks: Bricks, batch: int, source: np.dtype, work: np.dtype) ->
     return batch * bricks.values * (work.itemsize + copied * source.itemsize) + kept + tree + 16 * blocks + (1 << 20)
 
 
-def expansion_bytes(bricks: Bricks) -> int:
-    """What `expand` allocates, with its arguments and a copy of its result."""
+def expansion_bytes(bricks: Bricks, dtype: np.dtype, centred: bool, weighted: bool) -> int:
+    """What rendering one brick allocates: the output, and two of the blocks, the padded brick and its trimmed copy."""
     padded = bricks.channels * math.prod(NODE * -(-length // NODE) for length in _tree_shape(bricks))
     blocks = bricks.blocks_in(bricks.edges)
-    return 8 * (padded + _pyramid_values(bricks) + bricks.values) + blocks * (16 * bricks.block_size + 96)
+    return (
+        8 * (2 * padded + _pyramid_values(bricks) + bricks.values)
+        + 32 * blocks
+        + frame_bytes(bricks, dtype, centred, weighted)
+        + (10 << 20)
+    )
 
 
 class BrickCoder:
@@ -100,7 +105,9 @@ class BrickCoder:
         relative, absolute = self._frame.allowance(brick, max(tolerance - self._arithmetic, tolerance / 2))
         boosts = np.ones(rows)
         sizes = None if brick.plain and values.dtype == self._work else self._prepare(values, brick, boosts)
-        counts, total, report = self._thin(values if sizes is None else self._prepared, brick, relative, absolute * boosts)
+        counts, total, report = self._thin(
+            values if sizes is None else self._prepared, brick, relative, absolute * boosts
+        )
         energy = report[:, thinning.ENERGY]
         least, most = _SAFE_ENERGY[self._work.itemsize]
         unsafe = ~((energy >= least) & (energy <= most))

@@ -2,17 +2,16 @@
 
 import math
 import threading
-from collections import OrderedDict
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from streampod.arrays import Bools, Box, Bytes, Floats, box_shape
-from streampod.legendre.bricks import Bricks
 from streampod.legendre.filters import axis_filters, level_count
 from streampod.legendre.thinning import EXCLUDED, MISSING
 from streampod.legendre.tree import Tree, build_tree
+from streampod.reading.bricks import Bricks
 from streampod.sources.protocol import Layout
 from streampod.store.array_files import read_array, write_array
 from streampod.store.files import read_record, write_record
@@ -35,23 +34,23 @@ def frame_bytes(bricks: Bricks, dtype: np.dtype, centred: bool, weighted: bool) 
     return bricks.values * (centred * dtype.itemsize + 3) + weighted * 8 * bricks.values // bricks.fields
 
 
-def write_filters(folder: Path, bricks: Bricks) -> None:
-    """The matrices are stored, not derived again, since another LAPACK may complete them differently."""
+def make_filters(bricks: Bricks) -> Floats:
+    """`[tree axis, is the last brick]`. They are stored, since another LAPACK may complete them differently."""
     levels = max(level_count(bricks.edges[axis]) for axis in bricks.tree_axes)
     lengths = [(bricks.edges[axis], (bricks.shape[axis] - 1) % bricks.edges[axis] + 1) for axis in bricks.tree_axes]
     filters = {length: axis_filters(length, levels) for pair in lengths for length in pair}
-    write_array(folder / "filters.npy", np.array([[filters[length] for length in pair] for pair in lengths]))
+    return np.array([[filters[length] for length in pair] for pair in lengths])
 
 
 class Frame:
-    def __init__(self, record: dict[str, Any], layout: Layout, folder: Path) -> None:
+    def __init__(self, record: dict[str, Any], layout: Layout, folder: Path, filters: Floats | None = None) -> None:
         self.record, self.folder = record, folder
         self.bricks = Bricks(len(layout.fields), layout.shape, tuple(record["tree_axes"]), tuple(record["edges"]))
         self.dtype = np.dtype(layout.dtype)
         self.scales = np.array(record["scales"], np.float64)
-        self._filters = read_array(folder / "filters.npy")
+        self._filters = read_array(folder / "filters.npy") if filters is None else filters
         self._trees: dict[tuple[tuple[int, ...], np.dtype], Tree] = {}
-        self._last: OrderedDict[int, BrickFrame] = OrderedDict()
+        self._last: dict[int, BrickFrame] = {}
         self._lock = threading.RLock()
         self._masks: dict[str, Any] | None = None
 
@@ -80,15 +79,23 @@ class Frame:
     def path(self, name: str, part: int) -> Path:
         return self.folder / f"{name}-{part}.npy"
 
-    def flatten(self, values: np.ndarray, box: Box) -> np.ndarray:
+    def flatten(self, values: np.ndarray, box: Box, dtype: type | None = None) -> np.ndarray:
         """(..., *box), or anything that broadcasts to the box, as (..., points)."""
         leading = values.shape[: max(0, values.ndim - len(box))]
         ordered = self.bricks.to_trees(np.broadcast_to(values, leading + box_shape(box)))
-        return np.array(ordered, order="C").reshape(*leading, -1)
+        return np.array(ordered, dtype, order="C").reshape(*leading, -1)
 
     def weights(self, part: int) -> Floats | None:
         """Relative to the largest, zero at excluded points, and in a shape that broadcasts to the brick."""
         return read_array(self.path("weights", part)) if self.record["weighted"] else None
+
+    def bare_brick(self, part: int) -> BrickFrame:
+        """With no reference, weights or mask."""
+        box = self.bricks.box(part)
+        tree_shape = tuple(box_shape(box)[axis] for axis in self.bricks.tree_axes)
+        return BrickFrame(
+            part, box, tree_shape, np.empty((0, 0), self.dtype), np.empty(0), np.empty((0, 0), np.uint8), True
+        )
 
     def brick(self, part: int, first: Floats | None = None) -> BrickFrame:
         """While the mask is not settled, `first` (fields, *brick) is a snapshot to take it from."""
@@ -96,18 +103,16 @@ class Frame:
             if part in self._last:
                 return self._last[part]
             self._last.clear()
-        box = self.bricks.box(part)
-        weights = self.weights(part)
-        roots = np.empty(0) if weights is None else self.flatten(np.sqrt(weights), box)
-        reference = np.empty((0, 0), self.dtype)
+        brick, weights = self.bare_brick(part), self.weights(part)
+        if weights is not None:
+            brick = brick._replace(roots=self.flatten(np.sqrt(weights), brick.box))
         if self.record["centred"]:
-            reference = read_array(self.path("reference", part)).reshape(self.bricks.fields, -1)
-        states = self._states(part, box, roots, first)
-        plain = not (reference.size or roots.size or states.size) and bool((self.scales == 1).all())
-        tree_shape = tuple(box_shape(box)[axis] for axis in self.bricks.tree_axes)
-        brick = BrickFrame(part, box, tree_shape, reference, roots, states, plain)
+            brick = brick._replace(reference=read_array(self.path("reference", part)).reshape(self.bricks.fields, -1))
+        states = self._states(part, brick.box, brick.roots, first)
+        plain = not (brick.reference.size or brick.roots.size or states.size) and bool((self.scales == 1).all())
+        brick = brick._replace(states=states, plain=plain)
         with self._lock:
-            self._last[part] = brick
+            self._last = {part: brick}
         return brick
 
     def _states(self, part: int, box: Box, roots: Floats, first: Floats | None) -> Bytes:
@@ -149,4 +154,6 @@ class Frame:
             values += self.bricks.fields * points - np.count_nonzero(states)
             missing += [part] if self.path("missing", part).exists() else []
             masked += [part] if states.size else []
-        write_record(self.folder / "masks.json", {"missing": missing, "masked": masked, "volume": volume, "values": int(values)})
+        write_record(
+            self.folder / "masks.json", {"missing": missing, "masked": masked, "volume": volume, "values": int(values)}
+        )

@@ -43,7 +43,9 @@ class _Vectors:
     def multiply_add(self, left: Any, right: Any, total: Any) -> Any:
         """An intrinsic, so that the order of the sum is the same wherever the code is inlined."""
         name = f"llvm.fmuladd.v{ORDER}f{8 * self.bytes}"
-        function = cgutils.get_or_insert_function(self.builder.module, ir.FunctionType(self.type, [self.type] * 3), name)
+        function = cgutils.get_or_insert_function(
+            self.builder.module, ir.FunctionType(self.type, [self.type] * 3), name
+        )
         return self.builder.call(function, [left, right, total])
 
     def products(self, left: Any, left_stride: Any, rows: range, right: Any, right_stride: Any, halves: int) -> Any:
@@ -53,7 +55,9 @@ class _Vectors:
             vectors = [self.load(self.at(right, right_stride, j, ORDER * half)) for half in range(halves)]
             for sums, i in zip(totals, rows, strict=True):
                 factor = self.broadcast(self.at(left, left_stride, i, j))
-                sums[:] = [self.multiply_add(factor, vector, total) for vector, total in zip(vectors, sums, strict=True)]
+                sums[:] = [
+                    self.multiply_add(factor, vector, total) for vector, total in zip(vectors, sums, strict=True)
+                ]
         return totals
 
     def passes(self, rows: int, halves: int) -> list[range]:

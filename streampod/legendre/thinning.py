@@ -114,7 +114,9 @@ def thin(
                 sums = pointer(node_energies, channel * node_count + level[FIRST_NODE])
                 reduce_level(source, axes, level, above, pointer(filters, number * filter_values), target, sums, work)
                 source = target
-            node_energies[(channel + 1) * node_count - 1] += squares(source, size << axes)  # the root joins the top node
+            node_energies[(channel + 1) * node_count - 1] += squares(
+                source, size << axes
+            )  # the root joins the top node
         for n in range(channels * node_count):
             energy += node_energies[n]
         counts[row], report[row, ENERGY], report[row, ERROR], report[row, INVERSE] = 0, energy, energy, 1.0

@@ -181,7 +181,11 @@ def synthesise(
     for channel in range(len(out)):
         for n in range(len(node_keys)):
             number = count - 1 - (node_keys[n] >> LEVEL_SHIFT)
-            level, above, matrices = pointer(levels[number], 0), pointer(levels[number + 1], 0), pointer(filters[number], 0)
+            level, above, matrices = (
+                pointer(levels[number], 0),
+                pointer(levels[number + 1], 0),
+                pointer(filters[number], 0),
+            )
             i, j, k = _node_place(level, nodes[n])
             for index in range(size << axes):
                 assembled[index] = 0
@@ -206,5 +210,9 @@ def synthesise(
             plane_stride = NODE * level[NODES + 1] * row_stride
             target = pointer(pyramid, level[OFFSET]) if number else pointer(out, channel * out.shape[1])
             for band in range(1 << axes):
-                corner = (2 * i + (band >> 2)) * plane_stride + (2 * j + (band >> 1 & 1)) * row_stride + 2 * k + (band & 1)
-                _place_block(pointer(blocks, band * size), axes, pointer(target, ORDER * corner), plane_stride, row_stride)
+                corner = (
+                    (2 * i + (band >> 2)) * plane_stride + (2 * j + (band >> 1 & 1)) * row_stride + 2 * k + (band & 1)
+                )
+                _place_block(
+                    pointer(blocks, band * size), axes, pointer(target, ORDER * corner), plane_stride, row_stride
+                )

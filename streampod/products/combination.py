@@ -7,15 +7,18 @@ from pathlib import Path
 
 import numpy as np
 
+from streampod.arrays import Floats, Ints
 from streampod.basis import Mixture
 from streampod.context import Context
 from streampod.products import spans
+from streampod.products.panels import Columns, PanelBuffer, add_product, group_columns
 from streampod.products.plans import least_product_bytes, plan_sweep
 from streampod.products.spans import Span
 from streampod.products.strips import StripReader
+from streampod.store import codec
 from streampod.store.chunks import Encoder
-from streampod.store.forest import Forest, segment_names
-from streampod.store.segments import SegmentWriter, ledger_for, read_tables
+from streampod.store.forest import Blocks, Forest
+from streampod.store.segments import SegmentWriter, ledger_for, read_tables, segment_names
 
 SMALL_JOB = 1 << 20  # stored values that are not worth sharing out
 
@@ -40,7 +43,7 @@ def combine(forest: Forest, mixture: Mixture, target: Path, context: Context, mo
     most_keys = plan.dense_bytes // (8 * count * size)
 
     def make_worker() -> Callable[[Span], None]:
-        reader, encoder = StripReader(forest, plan, context, nullcontext()), Encoder(size)
+        reader, encoder = StripReader(forest, plan, context.check_stop, nullcontext()), Encoder(size)
         dense = np.empty(count * most_keys * size)
 
         def work(span: Span) -> None:
@@ -50,7 +53,9 @@ def combine(forest: Forest, mixture: Mixture, target: Path, context: Context, mo
                 counts, keys = np.full(count, len(strip.keys)), np.tile(strip.keys, count)
                 chunks = encoder.encode(strip.part, 0, counts, keys, values.reshape(-1, size), steps)
                 covers = strip.covers
-                writer.add(chunks, ledger_for(strip.part, range(1), rows=count, first_key=covers.start, end_key=covers.stop))
+                writer.add(
+                    chunks, ledger_for(strip.part, range(1), rows=count, first_key=covers.start, end_key=covers.stop)
+                )
                 stage.advance(strip.blocks)
 
         return work
@@ -69,3 +74,35 @@ def _covered(folder: Path) -> list[Span]:
         entries = read_tables(folder / name).ledger[["part", "first_key", "end_key"]].tolist()
         covered += [(spans.position(part, first), spans.position(part, end)) for part, first, end in entries]
     return covered
+
+
+def sum_trees(forest: Forest, part: int, rows: Ints, weights: Floats) -> tuple[Ints, Floats]:
+    """The keys and values of `sum(weights[n] * forest[rows[n]])` in one part. Beside them it takes a few MB."""
+    rows, weights = rows[weights != 0], weights[weights != 0]
+    keys, values = [np.empty(0, np.int64)], [np.empty((0, forest.size))]
+    if len(rows):
+        dense = np.zeros((len(forest), 1))
+        np.add.at(dense[:, 0], rows, weights)
+        plan = plan_sweep(1, forest.size, 0, 1)
+        reader = StripReader(forest, plan, lambda: None, nullcontext())
+        span = spans.position(part, 0), spans.position(part + 1, 0)
+        for strip in reader.strips(span, plan.dense_bytes // (8 * forest.size), range(rows.min(), rows.max() + 1)):
+            keys.append(strip.keys)
+            values.append(np.empty((len(strip.keys), forest.size)))
+            strip.combine(dense, values[-1].reshape(1, -1))
+    return np.concatenate(keys), np.concatenate(values)
+
+
+def load_kernels() -> None:
+    """Compile or load the kernels of the store and the products, before the memory floor is measured."""
+    one, integers = np.ones(1, np.int64), np.zeros((1, 5), np.int64)
+    Encoder(8).encode(0, 0, one, one, np.ones((1, 8)), np.ones(1))
+    data = np.zeros(64, np.uint8)
+    codec.list_blocks(data, integers[:0], 8, one, one, one, integers, np.ones(1))
+    integers[0, codec.PLANES] = 1
+    columns = Columns.of(Blocks(8, data, integers, np.ones(1)))
+    buffer = PanelBuffer(8)
+    for which in group_columns(columns, 1, 8):
+        for panel in (buffer.fill_exactly(columns, which), buffer.fill(columns, which)):
+            assert panel
+            add_product(np.zeros((1, 1)), panel.values[:, :1].copy(), panel.rows, panel.rows, *np.ones((2, 1)), False)

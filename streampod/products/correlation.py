@@ -57,7 +57,9 @@ class Multiplier:
             if len(sides) == 1:
                 self._add_columns(out, resident, resident, row, row)
             for columns in groups[1] if len(sides) == 2 else groups[0][:number]:
-                self._add_columns(out, resident, Columns.of(columns.load()), row, columns.rows.start - tile.columns.start)
+                self._add_columns(
+                    out, resident, Columns.of(columns.load()), row, columns.rows.start - tile.columns.start
+                )
             del resident
 
     def _add_columns(self, out: Floats, left: Columns, right: Columns, row: int, column: int) -> None:

@@ -32,7 +32,9 @@ class Columns(NamedTuple):
         order = np.argsort(blocks.keys)
         keys = blocks.keys[order]
         starts = np.flatnonzero(np.diff(keys, prepend=-1))
-        return cls(blocks, order, blocks.rows[order], starts, np.append(starts[1:], len(keys))[: len(starts)], keys[starts])
+        return cls(
+            blocks, order, blocks.rows[order], starts, np.append(starts[1:], len(keys))[: len(starts)], keys[starts]
+        )
 
     def only(self, keys: Ints) -> "Columns":
         """A column for each of `keys` (ascending), empty where no row holds it."""

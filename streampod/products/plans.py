@@ -24,7 +24,9 @@ class TilePlan:
     @property
     def peak_bytes(self) -> int:
         """For each worker: the tile, one product, two panels and the load."""
-        return SHARED_BYTES + self.workers * (FIXED_BYTES + 2 * self.tile_bytes + 2 * self.panel_bytes + self.load_bytes)
+        return SHARED_BYTES + self.workers * (
+            FIXED_BYTES + 2 * self.tile_bytes + 2 * self.panel_bytes + self.load_bytes
+        )
 
 
 def plan_tiles(rows: int, spare: int, threads: int) -> TilePlan:

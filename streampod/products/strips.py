@@ -1,6 +1,6 @@
 """Strips: all rows of a forest over a run of keys, to be multiplied by dense vectors from either side."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from itertools import pairwise
 from typing import Any
@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from streampod.arrays import Floats, Ints
-from streampod.context import Context
 from streampod.products import spans
 from streampod.products.panels import Columns, PanelBuffer, group_columns
 from streampod.products.plans import SweepPlan
@@ -34,7 +33,7 @@ class Strip:
             columns = reader.columns(group).only(self.keys)
             self.blocks += int((columns.ends - columns.starts).sum())
             for which in group_columns(columns, vectors, reader.plan.panel_bytes // 8):
-                reader.context.check_stop()
+                reader.check_stop()
                 rows, values = reader.buffer.fill(columns, which)
                 steps, place = columns.blocks.steps[rows], slice(which.start * size, which.stop * size)
                 most = max(1, reader.plan.panel_bytes // (8 * vectors))
@@ -71,8 +70,10 @@ class Strip:
 class StripReader:
     """One worker's memory. `adding` is a lock around changes to arrays that workers share."""
 
-    def __init__(self, forest: Forest, plan: SweepPlan, context: Context, adding: AbstractContextManager[Any]) -> None:
-        self.forest, self.plan, self.context, self.adding = forest, plan, context, adding
+    def __init__(
+        self, forest: Forest, plan: SweepPlan, check_stop: Callable[[], None], adding: AbstractContextManager[Any]
+    ) -> None:
+        self.forest, self.plan, self.check_stop, self.adding = forest, plan, check_stop, adding
         self.buffer = PanelBuffer(plan.panel_bytes // 8)
         self._loaded: tuple[Slice, Columns] | None = None
 
@@ -89,7 +90,7 @@ class StripReader:
                 groups = whole.with_keys(some_keys).row_groups(self.plan.load_bytes)
                 held = np.empty(0, np.int64)
                 for group in reversed(groups):  # which leaves the first loaded
-                    self.context.check_stop()
+                    self.check_stop()
                     held = np.union1d(held, self.columns(group).keys)
                 edges = [some_keys.start, *held[most_keys::most_keys].tolist(), some_keys.stop]
                 for number, covers in enumerate(pairwise(edges)):

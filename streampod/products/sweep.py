@@ -28,7 +28,9 @@ class Slice:
 
     def costs(self) -> Ints:
         """The memory that each chunk takes when loaded."""
-        return self.forest.data_bytes(self.chunks) + BLOCK_BYTES * self.chunks["blocks"] + ROW_BYTES * self.chunks["rows"]
+        return (
+            self.forest.data_bytes(self.chunks) + BLOCK_BYTES * self.chunks["blocks"] + ROW_BYTES * self.chunks["rows"]
+        )
 
     def with_keys(self, keys: range) -> "Slice":
         wanted = (self.chunks["first_key"] < keys.stop) & (self.chunks["last_key"] >= keys.start)

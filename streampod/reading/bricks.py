@@ -80,5 +80,10 @@ class Bricks:
         """A view of (..., *grid) with the thin axes moved in front of the tree axes."""
         return np.moveaxis(values, self._from_end(), range(-len(self.tree_axes), 0))
 
+    def from_trees(self, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        """A view (fields, *shape) of (fields, points) in the order of `to_trees`."""
+        ordered = values.reshape(len(values), *self.to_trees(np.broadcast_to(0, shape)).shape)
+        return np.moveaxis(ordered, range(-len(self.tree_axes), 0), self._from_end())
+
     def _from_end(self) -> list[int]:
         return [axis - len(self.shape) for axis in self.tree_axes]

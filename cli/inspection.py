@@ -1,0 +1,94 @@
+"""The commands that look at an output folder."""
+
+import json
+import shlex
+from itertools import accumulate
+from typing import Any
+
+import click
+
+import streampod
+from streampod.cli import options
+from streampod.wording import bound_text, count_text, shape_text, size_text
+
+_TABLE_ROWS = 8
+
+
+def show_result(out: str, status: dict[str, Any], *, next_steps: bool = False) -> None:
+    rank, stored = status["rank"], status["store_bytes"]
+    click.echo(
+        f"\n{count_text(rank, 'mode')} of {count_text(status['snapshots'], 'snapshot')} of {', '.join(status['fields'])} "
+        f"on {shape_text(status['shape'])}{', centred' if status['settings']['center'] else ''}\n"
+        f"error     at most {bound_text(status['error_bound'])} of the energy "
+        f"(compression alone: {bound_text(status['compression_error'])})\n"
+        f"store     {size_text(stored)}, {100 * stored / max(1, status['input_bytes']):.3g} % of the input's "
+        f"{size_text(status['input_bytes'])}\n"
+        f"memory    {size_text(status['peak_memory'])} at the peak"
+    )
+    if rank:
+        shares = [value / status["energy"] for value in status["eigenvalues"][:rank]]
+        click.echo("\n  mode    eigenvalue     energy   cumulative")
+        for number, (share, total) in enumerate(zip(shares, accumulate(shares), strict=True), 1):
+            if number <= _TABLE_ROWS or number == rank:
+                click.echo(
+                    f"{number:6}  {status['eigenvalues'][number - 1]:12.5e}  {100 * share:7.3f} %  {100 * total:9.3f} %"
+                )
+            elif number == _TABLE_ROWS + 1:
+                click.echo("   ...")
+    if next_steps and rank:
+        out = shlex.quote(out)
+        click.echo(
+            f"\nNext:\n  streampod report {out}\n  streampod export {out} modes.h5 --modes 1-{min(rank, 10)}\n"
+            f"  streampod verify {out} --inputs"
+        )
+
+
+@click.command()
+@click.argument("out")
+@options.as_json
+def info(out: str, as_json: bool) -> None:
+    """Show the state and the results of the job in OUT, also while it runs."""
+    status = streampod.info(out)
+    if as_json:
+        click.echo(json.dumps(status))
+        return
+    click.echo(f"status    {status['status']}")
+    if status["status"] != "complete":
+        click.echo(f"stage     {status['stage']}, {status['progress']:.0%} done")
+        if job := status.get("job"):
+            click.echo(
+                f"stored    {job['stored_snapshots']:,} of {count_text(job['snapshots'], 'snapshot')}, in {size_text(job['store_bytes'])}"
+            )
+        if "message" in status:
+            click.echo(f"cause     {status['message']}")
+        if status["status"] != "running":
+            click.echo(f"go on     streampod resume {shlex.quote(out)}")
+        if status["rank"] is not None:
+            click.echo("\nThe last finished result:")
+    if status["rank"] is not None:
+        show_result(out, status)
+        for notice in status["notices"]:
+            click.echo(f"notice: {notice}")
+
+
+@click.command()
+@click.argument("out")
+@click.option("--inputs", is_flag=True, help="Also read the inputs again, and measure the true error.")
+@options.resources
+@options.as_json
+def verify(out: str, as_json: bool, **settings: Any) -> int:
+    """Check every file in OUT against its checksum."""
+    report = streampod.verify(out, **settings)
+    broken = not report.get("true_error", 0) <= report.get("error_bound", 0)
+    if as_json:
+        click.echo(json.dumps(report))
+    elif report["damage"]:
+        for fault in report["damage"]:
+            click.echo(f"damaged: {fault['file']}: {fault['cause']}", err=True)
+        click.echo(f"To rebuild what is damaged, run the job again, or: streampod resume {shlex.quote(out)}", err=True)
+    else:
+        click.echo(f"ok: all {report['files']} files are intact")
+        if "true_error" in report:
+            verdict = "OVER the bound, so the inputs have changed" if broken else "within the bound"
+            click.echo(f"true error {report['true_error']:.6g}, {verdict}: {report['error_bound']:.6g}")
+    return int(bool(report["damage"]) or broken)

@@ -1,0 +1,74 @@
+"""The commands that plan, run and resume the main job."""
+
+import json
+import shlex
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+import streampod
+from streampod.cli import options
+from streampod.cli.inspection import show_result
+from streampod.cli.main import Interrupted
+
+
+@contextmanager
+def _resumable(out: str, memory: str | None) -> Iterator[None]:
+    display = click.get_current_context().obj
+    try:
+        yield
+    except Interrupted as interruption:
+        command = shlex.join(["streampod", "resume", out, *(["--memory", memory] if memory else [])])
+        interruption.advice = (
+            f"Finished work is kept. To go on, run: {command}" if display.begun else "Nothing was changed."
+        )
+        raise
+    if not display.quiet:
+        show_result(out, streampod.info(out), next_steps=True)
+
+
+def _require_inputs(inputs: tuple[str, ...], settings: dict[str, Any]) -> list[str]:
+    if not inputs and not settings["lists"]:
+        raise click.UsageError("Give the input files, their folder, or --list FILE.")
+    return list(inputs)
+
+
+@click.command()
+@click.option(
+    "-o", "--out", "--output", "out", metavar="OUT", required=True, help="Folder for the store and the results."
+)
+@options.job
+@click.option("--append", is_flag=True, help="Keep the stored snapshots of inputs that this run does not name.")
+@click.option("--overwrite", is_flag=True, help="Start again, replacing what streampod stored in OUT.")
+def run(inputs: tuple[str, ...], out: str, **settings: Any) -> None:
+    """Decompose a series of snapshots.
+
+    INPUT is files, a folder or a quoted glob. Run the same command again to resume, or with more inputs to append.
+    """
+    with _resumable(out, settings["memory"]):
+        streampod.pod(_require_inputs(inputs, settings), out, **settings)
+
+
+@click.command()
+@click.argument("out")
+@options.resources
+@options.rank
+def resume(out: str, **settings: Any) -> None:
+    """Go on with the inputs and settings recorded in OUT."""
+    with _resumable(out, settings["memory"]):
+        streampod.resume(out, **settings)
+
+
+@click.command()
+@click.option("-o", "--out", "--output", hidden=True, expose_value=False)  # so that a `run` line works as it is
+@options.job
+@options.as_json
+def plan(inputs: tuple[str, ...], as_json: bool, **settings: Any) -> None:
+    """Show what was found, and the memory and disk that a run will take.
+
+    It samples a few snapshots, and writes nothing.
+    """
+    found = streampod.plan(_require_inputs(inputs, settings), **settings)
+    click.echo(json.dumps(found) if as_json else "\n".join(found["description"]))

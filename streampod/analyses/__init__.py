@@ -1,0 +1,1 @@
+"""DMD, SPOD, mPOD and projection, from the store alone."""

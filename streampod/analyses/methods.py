@@ -1,0 +1,7 @@
+"""The analyses as methods of a result."""
+
+from streampod.stored import StoredResult
+
+
+class Analyses:
+    _stored: StoredResult

@@ -1,0 +1,1 @@
+"""Writing fields and tables in formats that other programs open."""

@@ -1,0 +1,281 @@
+"""The main job. Fresh, resumed, appended and MPI runs all take this one path, over the units that are not yet done."""
+
+import os
+import time
+from contextlib import ExitStack, closing, suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from streampod.catalog import Catalog
+from streampod.context import Context
+from streampod.errors import BudgetError, DamageError, InputError, StreampodError, explain_system_error
+from streampod.finishing import finish
+from streampod.integrity import clear_damage
+from streampod.layout_files import require_alike, write_layout
+from streampod.ledger import stored_parts
+from streampod.memory import PeakWatch
+from streampod.planning import kind_name, make_plan
+from streampod.products import combination
+from streampod.progress import Stage
+from streampod.reuse import WAYS_OUT, Tighten, judge_store, require_same_meaning
+from streampod.settings import Settings
+from streampod.solving.certificate import Certificate
+from streampod.sources import names_files, open_series
+from streampod.sources.protocol import Survey
+from streampod.state import CATALOG, COMPLAINT, PROGRESS, REQUEST, SERIES, State, read_optional
+from streampod.store.files import make_folder, unique_name, write_record
+from streampod.store.folder import Folder, remove
+from streampod.stored import StoredSeries, basis_kind
+from streampod.treatments import needs_statistics, treat
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Request:
+    inputs: Any
+    settings: Settings
+    overwrite: bool = False
+    append: bool = False
+    resuming: bool = False  # the inputs are those on record, and are opened only if snapshots are missing
+
+    def record(self) -> dict[str, Any]:
+        paths = absolute_paths(self.inputs) if names_files(self.inputs) else None
+        return {"inputs": paths, "settings": self.settings.to_json(), "append": self.append}
+
+
+def absolute_paths(inputs: Any) -> list[str]:
+    given = [inputs] if isinstance(inputs, str | os.PathLike) else inputs or []
+    return [os.path.abspath(os.path.expanduser(path)) for path in given]
+
+
+def open_inputs(inputs: Any, settings: Settings, stored: StoredSeries | None = None, *, sample: bool = False) -> Any:
+    known = stored.layout if stored and not settings.derive else None
+    series = open_series(inputs, settings.read, sample=sample, known=known)
+    if settings.derive and not getattr(series, "adaptive", False):
+        from streampod.sources.vorticity import derive_vorticity
+
+        return derive_vorticity(series)
+    return series
+
+
+def run_job(request: Request, folder: Folder, context: Context) -> None:
+    with explain_system_error(folder.root):
+        try:
+            _Job(request, folder, context).run()
+        except DamageError:
+            if context.team.size > 1 or read_optional(folder.data / COMPLAINT) is None:
+                raise
+            _Job(replace(request, overwrite=False), folder, context).run()  # which clears the damage first
+
+
+class _Job:
+    def __init__(self, request: Request, folder: Folder, context: Context) -> None:
+        self.request, self.folder, self.context = request, folder, context
+        self.settings, self.lead = request.settings, context.team.lead
+        self.peak = PeakWatch(context.budget.baseline)
+        self.series: Any = None
+        self.begun = False  # the folder's state is this job's
+        self.last_report = 0.0
+
+    def run(self) -> None:
+        with suppress(DamageError):  # a damaged root is written anew under the lock
+            self.folder.require_usable()
+        with ExitStack() as stack:
+            # A folder that exists is locked before it is read. A new one is made only once the job is known to fit.
+            locked = self.lead(self.folder.data.exists)
+            if locked:
+                self.lead(lambda: stack.enter_context(self.folder.writing()))
+            complaint = read_optional(self.folder.data / COMPLAINT) or {}
+            stored = self._stored_series(complaint)
+            self._open_inputs(stored, complaint, stack)
+            if not locked:
+                self.lead(lambda: stack.enter_context(self.folder.writing()))
+            self.context.reporter.watchers = [self._record_progress, lambda _: self.peak.sample()]
+            try:
+                self._work(stored, complaint)
+            except (StreampodError, OSError) as error:
+                if self.begun or isinstance(error, DamageError):
+                    self._complain(error, complaint)
+                raise
+            finally:
+                self.context.reporter.watchers = []
+
+    def _stored_series(self, complaint: dict[str, Any]) -> StoredSeries | None:
+        if self.request.overwrite or not self.folder.data.exists():
+            return None
+        state = State.recover(self.folder)
+        if state.series is None:
+            return None
+        if complaint.get("damage"):
+            self.lead(lambda: clear_damage(self.folder, self.context.alone()))
+        try:
+            return StoredSeries(self.folder.data / state.series)
+        except DamageError:
+            self.lead(lambda: clear_damage(self.folder, self.context.alone()))  # says what can be done
+            raise
+
+    def _open_inputs(self, stored: StoredSeries | None, complaint: dict[str, Any], stack: ExitStack) -> None:
+        request, reporter = self.request, self.context.reporter
+        whole = stored is not None and not complaint.get("input") and self._is_whole(stored)
+        if request.resuming and request.inputs is None and not whole:
+            raise InputError(f"{self.folder.root}: the inputs were not files. Call streampod.pod with them again.")
+        if not (whole and request.resuming):
+            try:
+                self.series = stack.enter_context(closing(open_inputs(request.inputs, self.settings, stored)))
+            except InputError:
+                recorded = read_optional(self.folder.data / REQUEST) or {}
+                same = names_files(request.inputs) and recorded.get("inputs") == absolute_paths(request.inputs)
+                same = same and tuple(recorded["settings"]["read"]["fields"]) == self.settings.read.fields
+                if not (whole and same and stored) or any(os.path.exists(run.name) for run in stored.catalog().runs):
+                    raise
+                reporter.notice("The inputs are gone, so the stored snapshots stand in for them.")
+        if self.series is None:
+            assert stored
+            stored.kind.load_kernels(stored.settings, stored.layout)
+            combination.load_kernels()
+            return
+        if stored:  # new snapshots are compressed like the stored ones
+            stored.kind.load_kernels(replace(stored.settings, tolerance=stored.tolerance), stored.layout)
+        for line in make_plan(self.series, self.settings, self.context, sample=False)["description"]:
+            reporter.fact(line)
+        for text in self.series.notices:
+            reporter.notice(text)
+
+    def _is_whole(self, stored: StoredSeries) -> bool:
+        try:
+            catalog = stored.catalog()
+            return bool(
+                stored_parts(stored.snapshots_folder, catalog.next_row, stored.basis.parts)[catalog.rows()].all()
+            )
+        except DamageError:
+            return False
+
+    def _work(self, stored: StoredSeries | None, complaint: dict[str, Any]) -> None:
+        catalog = self._take_up(stored, complaint) if stored else None
+        fresh, tolerance = catalog is None, self.settings.store_tolerance
+        while True:
+            if stored is None or catalog is None:
+                stored = StoredSeries(self.lead(partial(self._create, tolerance)))
+                catalog = stored.catalog()
+            else:
+                self.lead(partial(self._begin, stored.path, catalog))
+            self.begun = self.context.reporter.begun = True
+            if self.series is not None:
+                treated = treat(self.series, stored.settings, stored.path)
+                stored.basis.compress(treated, catalog, stored.snapshots_folder, stored.tolerance, self.context)
+                if self.series.failure:
+                    raise self.series.failure
+                self.series.close()
+            if not self._is_whole(stored):
+                raise InputError(
+                    f"{self.folder.root}: some snapshots are not stored, or were damaged, and their inputs are not "
+                    "among those given. Run again with all inputs, or use --overwrite to start again."
+                )
+            settled = not fresh and State.recover(self.folder).result is not None
+            try:
+                finish(
+                    self.folder,
+                    stored,
+                    catalog,
+                    self.settings,
+                    self.context,
+                    self._judge(stored, settled),
+                    self.peak.peak,
+                )
+                return
+            except Tighten as tighten:
+                self.context.reporter.notice(str(tighten))
+                stored, tolerance = None, tighten.tolerance
+
+    def _judge(self, stored: StoredSeries, settled: bool) -> Any:
+        def accept(certificate: Certificate) -> None:
+            may_reread = self.series is not None and not settled and not self.request.append
+            judge_store(certificate, stored, self.settings, may_reread, self.context.reporter)
+
+        return accept
+
+    def _take_up(self, stored: StoredSeries, complaint: dict[str, Any]) -> Catalog | None:
+        """The catalog with which to go on in the stored series; None if that holds nothing worth keeping."""
+        old = stored.catalog()
+        held = stored_parts(stored.snapshots_folder, old.next_row, stored.basis.parts).any(axis=1)
+        catalog = old
+        if self.series is not None:
+            if not held.any() and not any(stored.snapshots_folder.glob("*.damaged")):
+                same = stored.settings == self.settings and old == Catalog.of(self.series)
+                return old if same and not complaint else None
+            catalog = old.updated(self.series, held, complaint.get("text", ""), self.request.append)
+            state = State.recover(self.folder)
+            unfinished = state.result is None or not state.result.startswith(stored.path.name)
+            kept = catalog.rows()
+            if unfinished and complaint.get("input"):
+                # After bad input, the way out may be another option, and the snapshot that set the mask may be the bad one.
+                changed = stored.settings.meaning() != self.settings.meaning() and "--gaps" in complaint["text"]
+                if changed or not held[kept[kept < len(held)]].any() or old.runs[0].row not in kept:
+                    return None
+            require_alike(self.series.layout, stored.layout, self.series.inputs[0].name, WAYS_OUT)
+            if needs_statistics(stored.settings) and not np.array_equal(kept, old.rows()):
+                raise InputError(
+                    f"{self.folder.root}: more snapshots would change the statistics that --gaps, --anomaly, --detrend "
+                    f"or --scale std took from the stored ones. {WAYS_OUT}"
+                )
+        require_same_meaning(stored, self.settings, self.folder)
+        if State.recover(self.folder).finished and catalog.next_row == old.next_row:
+            previous = read_optional(self.folder.data / REQUEST) or {}
+            if previous.get("settings") == self.settings.to_json():  # nothing to do but to see that all is well
+                self.lead(lambda: clear_damage(self.folder, self.context.alone()))
+        return catalog
+
+    def _create(self, tolerance: float) -> Path:
+        """Make a new series folder. The one of the last result stays until the new result is complete."""
+        series: Survey = self.series
+        state = State.recover(self.folder)
+        for path in self.folder.data.glob("series-*"):
+            if not (state.result or "").startswith(path.name) and not (path / SERIES).exists():
+                remove(path)
+        state.write(self.folder)
+        write_record(self.folder.data / REQUEST, self.request.record())
+        path = make_folder(self.folder.data / f"series-{unique_name()}")
+        kind, alone = kind_name(series, self.settings), self.context.alone()
+        treated = treat(series, self.settings, path, alone)
+        record: dict[str, Any] = {
+            "kind": kind,
+            "settings": self.settings.to_json(),
+            "tolerance": tolerance,
+            "layout": write_layout(series.layout, path),
+            "basis": basis_kind(kind).create(treated, self.settings, path, alone),
+        }
+        record["parts"] = basis_kind(kind).load(record["basis"], series.layout, path).parts
+        Catalog.of(series).write(path / CATALOG)
+        write_record(path / SERIES, record)
+        self._begin(path, None)
+        if state.series and not (state.result or "").startswith(state.series):
+            remove(self.folder.data / state.series)
+        return path
+
+    def _begin(self, path: Path, catalog: Catalog | None) -> None:
+        write_record(self.folder.data / REQUEST, self.request.record())
+        replace(State.recover(self.folder), series=path.name, finished=False).write(self.folder)
+        if catalog:
+            catalog.write(path / CATALOG)
+        remove(self.folder.data / COMPLAINT)
+
+    def _complain(self, error: Exception, earlier: dict[str, Any]) -> None:
+        """Leave word for `info` and for the next run."""
+        damage = isinstance(error, DamageError)
+        bad_input = isinstance(error, InputError) and not isinstance(error, BudgetError)
+        complaint = {"text": str(error), "damage": damage, "input": bad_input}
+        with suppress(OSError):
+            write_record(
+                self.folder.data / COMPLAINT,
+                complaint | {"text": earlier.get("text", "")} if not self.begun else complaint,
+            )
+
+    def _record_progress(self, stage: Stage) -> None:
+        now = time.monotonic()
+        if self.context.team.leads and (now - self.last_report > 1 or stage.done == stage.skipped):
+            self.last_report = now
+            with suppress(OSError):
+                write_record(self.folder.data / PROGRESS, {"stage": stage.name, "progress": stage.share}, durable=False)

@@ -1,0 +1,257 @@
+"""Reading the wanted bricks of a series, on several threads, and handing them to whoever works on them."""
+
+import math
+import os
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import islice, product
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from streampod.arrays import Bools, Box, Floats, box_shape, relative_box
+from streampod.catalog import Catalog, Run
+from streampod.context import Context
+from streampod.errors import InputError
+from streampod.progress import Stage
+from streampod.reading.bricks import Bricks
+from streampod.reading.plan import ReadPlan
+from streampod.sources.protocol import Series
+
+RETRY_PAUSES = (0.05, 0.25, 1.0, 3.0)
+_LONGEST_WAIT = 0.5  # seconds that snapshots from a slow source wait for their batch to fill
+
+
+class Piece(NamedTuple):
+    """One brick of consecutive snapshots. `values` is the worker's buffer, and is overwritten by its next read."""
+
+    values: Floats  # (rows, fields, *brick)
+    part: int
+    run: Run
+    row: int  # the first stored row
+    times: Floats
+
+
+Consumer = Callable[[Piece], None]
+
+
+class Window(NamedTuple):
+    source: int  # the input's index in the series
+    run: Run
+    steps: range
+    box: Box
+    parts: list[tuple[int, Box]]  # each brick, and its place in the window
+
+
+class Filled(NamedTuple):
+    window: Window
+    values: Floats
+    times: Floats
+
+
+@dataclass(frozen=True, slots=True)
+class Scan:
+    series: Series
+    catalog: Catalog
+    bricks: Bricks
+    plan: ReadPlan
+    scratch: Path | None  # where windows spill; None for the system's temporary folder
+    context: Context
+
+    def brick_bytes(self, wanted: Bools) -> int:
+        """The bytes of values in the wanted `[row, part]`."""
+        points = np.array([math.prod(box_shape(self.bricks.box(part))) for part in range(self.bricks.parts)])
+        return int(wanted.sum(axis=0) @ points) * self.bricks.fields * np.dtype(self.series.layout.dtype).itemsize
+
+    def windows(self, wanted: Bools) -> Iterator[Window]:
+        """In the order of the files. Rows that are not wanted are left out, unless their chunk is decoded anyway."""
+        corners = product(*(range(0, n, edge) for n, edge in zip(self.bricks.shape, self.plan.edges, strict=True)))
+        boxes = []
+        for corner in corners:
+            box = tuple(
+                slice(a, min(a + e, n)) for a, e, n in zip(corner, self.plan.edges, self.bricks.shape, strict=True)
+            )
+            parts = self.bricks.parts_in(box)
+            boxes.append((box, parts, [(part, relative_box(self.bricks.box(part), box)) for part in parts.tolist()]))
+        whole_chunks = (self.series.access.chunks or (1,))[0] > 1
+        everything = bool(wanted.all())
+        for source, run in self.catalog.readable(self.series):
+            end = run.first_step + run.steps
+            for start in range(run.first_step - run.first_step % self.plan.steps, end, self.plan.steps):
+                steps = range(max(start, run.first_step), min(start + self.plan.steps, end))
+                row = run.row + steps.start - run.first_step
+                for box, parts, places in boxes:
+                    if everything:
+                        yield Window(source, run, steps, box, places)
+                        continue
+                    spans = true_spans(wanted[row : row + len(steps), parts].any(axis=1))
+                    for first, stop in [(spans[0][0], spans[-1][1])] if whole_chunks and spans else spans:
+                        yield Window(source, run, steps[first:stop], box, places)
+
+    def run(self, wanted: Bools, make_consumer: Callable[[], Consumer], stage: Stage, *, lenient: bool = False) -> None:
+        """Pass this rank's share of the wanted `[row, part]` to the consumers. `lenient` passes over bad inputs."""
+        windows, team = self.windows(wanted), self.context.team
+        if team.size > 1:
+            mine = team.share(range(sum(1 for _ in self.windows(wanted))))
+            windows = islice(windows, mine[0], mine[-1] + 1) if mine else iter(())
+        reader = _Reader(self, lenient)
+
+        def make_worker() -> Callable[[Window | Filled], None]:
+            consume = make_consumer()
+
+            def work(task: Window | Filled) -> None:
+                for window, values, times in [task] if isinstance(task, Filled) else reader.fill(task):
+                    row = window.run.row + window.steps.start - window.run.first_step
+                    for part, place in window.parts:
+                        for first, stop in true_spans(wanted[row : row + len(values), part]):
+                            for start in range(first, stop, self.plan.batch):
+                                some = slice(start, min(start + self.plan.batch, stop))
+                                brick = values[(some, slice(None), *place)]
+                                consume(Piece(brick, part, window.run, row + start, times[some]))
+                                stage.advance(brick.nbytes * team.size)
+                        self.context.check_stop()
+
+            return work
+
+        reserve = reader.slow if self.plan.reserve else None
+        self.context.run(reader.tasks(windows), make_worker, self.plan.workers, reserve)
+
+
+def true_spans(flags: Bools) -> list[tuple[int, int]]:
+    if len(flags) == 1:
+        return [(0, 1)] if flags[0] else []
+    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).tolist()
+    return list(zip(edges[::2], edges[1::2], strict=True))
+
+
+class _Reader:
+    """Workers read at once while that is mere copying or decoding. When reads wait for a device, they take turns."""
+
+    def __init__(self, scan: Scan, lenient: bool) -> None:
+        self._scan, self._lenient = scan, lenient
+        self._own = threading.local()
+        self._waiting = 0.0  # the share of recent reads that mostly waited
+        self.slow = threading.Event()
+
+    def tasks(self, windows: Iterator[Window]) -> Iterator[Window | Filled]:
+        """Workers advance this one at a time, so what is read in here is read in order."""
+        access = self._scan.series.access
+        for window in windows:
+            if not access.concurrent:
+                yield from self._fill_stepwise(window)
+            elif self._waiting > 0.5 and access.chunks is None:
+                yield from self.fill(window)
+            else:
+                yield window
+
+    def _buffer(self, steps: int, box: Box) -> Floats:
+        layout = self._scan.series.layout
+        if not hasattr(self._own, "buffer"):
+            raw = np.empty(self._scan.plan.buffer_bytes + 64, np.uint8)
+            self._own.buffer = raw[-raw.ctypes.data % 64 :][: len(raw) - 64].view(layout.dtype)
+        shape = (steps, len(layout.fields), *box_shape(box))
+        return self._own.buffer[: math.prod(shape)].reshape(shape)  # type: ignore[no-any-return]
+
+    def fill(self, window: Window) -> Iterator[Filled]:
+        try:
+            if self._scan.plan.spill:
+                yield from self._fill_through_scratch(window)
+            else:
+                values = self._buffer(len(window.steps), window.box)
+                yield Filled(window, values, self._read(window, window.steps, window.box, values))
+        except InputError:
+            if not self._lenient:
+                raise
+
+    def _fill_stepwise(self, window: Window) -> Iterator[Filled]:
+        """What a slow or failing source has delivered so far is handed on, since it may not be asked again."""
+        steps = window.steps
+        while steps:
+            values, times = self._buffer(len(steps), window.box), np.empty(len(steps))
+            deadline, count = time.monotonic() + _LONGEST_WAIT, 0
+            try:
+                while count < len(steps) and (not count or time.monotonic() < deadline):
+                    times[count] = self._read(window, steps[count : count + 1], window.box, values[count : count + 1])[
+                        0
+                    ]
+                    count += 1
+            except BaseException as error:
+                if self._lenient and isinstance(error, InputError):
+                    return
+                if count:
+                    yield Filled(window._replace(steps=steps[:count]), values[:count], times[:count])
+                raise
+            yield Filled(window._replace(steps=steps[:count]), values[:count], times[:count])
+            steps = steps[count:]
+
+    def _fill_through_scratch(self, window: Window) -> Iterator[Filled]:
+        """Read whole chunks through time into a scratch file, and take them out a few steps at a time."""
+        scan, steps = self._scan, window.steps
+        step_bytes = self._buffer(1, window.box).nbytes
+        most_points = scan.plan.buffer_bytes * math.prod(box_shape(window.box)) // (step_bytes * len(steps))
+        assert scan.series.access.chunks
+        boxes = list(_chunk_boxes(window.box, scan.series.access.chunks[1:], most_points))
+        with tempfile.TemporaryFile(dir=scan.scratch) as file:
+            for box in boxes:
+                scan.context.check_stop()
+                values = self._buffer(len(steps), box)
+                times = self._read(window, steps, box, values)
+                file.write(values.data)
+            file.flush()
+            at_once = max(1, scan.plan.buffer_bytes // step_bytes)
+            for start in range(0, len(steps), at_once):
+                some = steps[start : start + at_once]
+                values, offset = self._buffer(len(some), window.box), 0
+                for box in boxes:
+                    target = values[(slice(None), slice(None), *relative_box(box, window.box))]
+                    size = target[0].nbytes
+                    for first in range(0, len(some), count := max(1, (1 << 20) // size)):
+                        rows = target[first : first + count]
+                        content = os.pread(file.fileno(), rows.nbytes, offset + (start + first) * size)
+                        rows[...] = np.frombuffer(content, values.dtype).reshape(rows.shape)
+                    offset += len(steps) * size
+                yield Filled(window._replace(steps=some), values, times[start : start + len(some)])
+
+    def _read(self, window: Window, steps: range, box: Box, out: Floats) -> Floats:
+        wall, busy = time.perf_counter(), time.thread_time()
+        times = read_patiently(lambda: self._scan.series.read(window.source, steps, box, out), window.run.name)
+        wall, busy = time.perf_counter() - wall, time.thread_time() - busy
+        self._waiting += 0.1 * ((wall > 3 * busy) - self._waiting)
+        if self._waiting > 0.5:
+            self.slow.set()
+        return times
+
+
+def read_patiently(read: Callable[[], Floats], name: str) -> Floats:
+    """Try again after an error of the device or the network, which often passes."""
+    pauses = iter(RETRY_PAUSES)
+    while True:
+        try:
+            return read()
+        except OSError as error:
+            pause = None if isinstance(error, FileNotFoundError | PermissionError) else next(pauses, None)
+            if pause is None:
+                raise InputError(
+                    f"{name}: cannot be read ({error.strerror or error}). Check the file and its disk, and run the "
+                    "job again: it goes on from here."
+                ) from error
+            time.sleep(pause)
+
+
+def _chunk_boxes(box: Box, chunks: tuple[int, ...], most_points: int) -> Iterator[Box]:
+    """Boxes of whole chunks that tile `box`, each as long as `most_points` allows along the last axes."""
+    edges = list(map(min, chunks, box_shape(box)))
+    for axis in reversed(range(len(box))):
+        edges[axis] *= max(1, min(most_points // math.prod(edges), -(-box_shape(box)[axis] // edges[axis])))
+    sides = [
+        [
+            slice(max(a, side.start), min(a + edge, side.stop))
+            for a in range(side.start - side.start % min(chunk, edge), side.stop, edge)
+        ]
+        for side, chunk, edge in zip(box, chunks, edges, strict=True)
+    ]
+    return product(*sides)

@@ -1,0 +1,90 @@
+"""A finished decomposition."""
+
+from pathlib import Path
+
+import numpy as np
+
+from streampod.analyses.methods import Analyses
+from streampod.arrays import Floats
+from streampod.errors import InputError
+from streampod.fields import Combination, Fields
+from streampod.store.folder import Folder
+from streampod.stored import StoredResult
+
+
+class Result(Analyses):
+    """Made by `streampod.pod` and `streampod.open`. Snapshots are in the order of time, and modes count from 0.
+
+    With `<u, v>` the weighted mean of `u * v` over the unmasked points, summed over the fields, the modes are
+    orthonormal, and `eigenvalues[k]` is the mean of `coefficients[:, k] ** 2`.
+    """
+
+    def __init__(self, folder: Folder) -> None:
+        self._stored = stored = StoredResult(folder)
+        self.path: Path = folder.root
+        self.rank: int = stored.rank
+        self.error_bound: float = stored.summary["error_bound"]
+        """No less than the share of the energy that `reconstruction` loses."""
+        self.compression_error: float = stored.summary["compression_error"]
+        """No less than the share of the energy that `snapshots` loses."""
+        self.fields: tuple[str, ...] = stored.layout.fields
+        self.shape: tuple[int, ...] = stored.layout.shape
+
+    def __repr__(self) -> str:
+        return f"<streampod.Result {self.path}: {self.rank} modes, error at most {self.error_bound:.3g}>"
+
+    @property
+    def eigenvalues(self) -> Floats:
+        """Descending; at least `rank` of them."""
+        return self._stored.eigenvalues.copy()
+
+    @property
+    def coefficients(self) -> Floats:
+        """(snapshots, rank)."""
+        return self._stored.coefficients.copy()
+
+    @property
+    def times(self) -> Floats:
+        """As the inputs record them; else 0, 1, 2, ... times `dt`."""
+        return self._stored.times.copy()
+
+    @property
+    def mean(self) -> Floats:
+        """What was subtracted from every snapshot: their mean when centred, else zero."""
+        return self._mean(float(self._stored.settings.center))[0]  # type: ignore[no-any-return]
+
+    @property
+    def modes(self) -> Fields:
+        stored = self._stored
+        return Fields(stored.basis, self.rank, lambda k: Combination(stored.modes, np.array([k]), np.ones(1), 0.0))
+
+    @property
+    def reconstruction(self) -> Fields:
+        """Each snapshot from `rank` modes, with the mean added back."""
+        return self._reconstruction(self.rank)
+
+    @property
+    def snapshots(self) -> Fields:
+        """As stored."""
+        stored = self._stored
+        return Fields(
+            stored.basis,
+            len(stored.order),
+            lambda i: Combination(stored.snapshots, stored.order[i : i + 1], np.ones(1), 1.0),
+        )
+
+    def _mean(self, factor: float = 1.0) -> Fields:
+        """The mean in time, whether or not it was subtracted, as a sequence of one."""
+        combination = Combination(self._stored.modes, np.array([self.rank]), np.array([factor]), factor)
+        return Fields(self._stored.basis, 1, lambda _: combination)
+
+    def _reconstruction(self, rank: int) -> Fields:
+        if not 0 <= rank <= self.rank:
+            raise InputError(f"{self.path} has {self.rank} modes, so the rank cannot be {rank}. Give at most that.")
+        stored = self._stored
+        rows, centred = np.append(np.arange(rank), self.rank), float(stored.settings.center)
+        return Fields(
+            stored.basis,
+            len(stored.order),
+            lambda i: Combination(stored.modes, rows, np.append(stored.coefficients[i, :rank], centred), 1.0),
+        )

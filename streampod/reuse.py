@@ -1,0 +1,91 @@
+"""Whether stored snapshots can serve what a job asks for."""
+
+import math
+
+from streampod.errors import InputError
+from streampod.progress import Reporter
+from streampod.settings import Settings, flag
+from streampod.solving.certificate import Certificate
+from streampod.store.folder import Folder
+from streampod.stored import StoredSeries
+
+WAYS_OUT = "Use --overwrite to start again from the inputs, or give -o another folder."
+
+# Shares of the root of the error that compression may take.
+_USUAL_SHARE = 0.135  # up to here, the rank is at most that of an exact POD for half the error
+_MOST_SHARE = 0.5
+
+
+class Tighten(Exception):
+    """The inputs must be compressed again, more finely."""
+
+    def __init__(self, message: str, tolerance: float) -> None:
+        super().__init__(message)
+        self.tolerance = tolerance
+
+
+def require_same_meaning(stored: StoredSeries, settings: Settings, folder: Folder) -> None:
+    old, new = stored.settings.meaning(), settings.meaning()
+    for name, value in new.items():
+        if value != old[name]:
+            raise InputError(
+                f"{folder.root}: its snapshots were stored {_option_text(name, old[name])}, and this run is "
+                f"{_option_text(name, value)}. Repeat the stored option. Or: {WAYS_OUT[0].lower()}{WAYS_OUT[1:]}"
+            )
+    if settings.adapt is not None:
+        return
+    wanted = settings.tolerance if settings.tolerance is not None else math.inf
+    if settings.error is not None and settings.error != stored.settings.error:
+        wanted = min(wanted, _MOST_SHARE * math.sqrt(settings.error))
+    if stored.tolerance > wanted * (1 + 1e-9):
+        least = (stored.tolerance / _MOST_SHARE) ** 2
+        raise InputError(
+            f"{folder.root}: its snapshots were stored to a tolerance of {stored.tolerance:.3g}, which is too coarse for "
+            f"this run. The store serves --error {least * 1.005:.3g} and more, with no finer --tolerance. Or: "
+            f"{WAYS_OUT[0].lower()}{WAYS_OUT[1:]}"
+        )
+
+
+def _option_text(name: str, value: object) -> str:
+    if value is None or value is False or value in ([], {}):
+        return f"without {flag(name)}"
+    if isinstance(value, dict):
+        value = [f"{key}={entry}" for key, entry in value.items()]
+    text = " ".join(map(str, value)) if isinstance(value, list) else value
+    return f"with {flag(name)}" + ("" if value is True else f" {text}")
+
+
+def judge_store(
+    certificate: Certificate, stored: StoredSeries, settings: Settings, may_reread: bool, reporter: Reporter
+) -> None:
+    """Compare the measured error of compression with what the job can bear.
+
+    It exceeds the tolerance only when centring, where the pilots were unlike the rest of the series.
+    """
+    lost = math.sqrt(certificate.compression_error)
+    root = math.sqrt(settings.error) if settings.error else math.inf
+    aim = settings.tolerance if settings.tolerance is not None else _USUAL_SHARE / 0.1 * settings.store_tolerance
+    own_tolerance = stored.tolerance <= settings.store_tolerance
+    if (
+        lost > aim
+        and own_tolerance
+        and may_reread
+        and settings.center
+        and settings.adapt is None
+        and stored.tolerance > 1e-14
+    ):
+        raise Tighten(
+            "The pilot snapshots were unlike the rest, so compression lost too much of the fluctuation. The inputs "
+            "are read again, with a finer tolerance.",
+            stored.tolerance * max(1e-4, 0.7 * settings.store_tolerance / lost),
+        )
+    if math.isinf(lost) or (lost >= 0.99 * root and settings.modes is None):
+        remedy = "Use a smaller --adapt or a looser --error." if settings.adapt else f"Loosen --error. Or: {WAYS_OUT}"
+        raise InputError(
+            f"Compression alone lost {lost**2:.3g} of the energy, so --error {settings.error or 1:g} cannot be met. {remedy}"
+        )
+    if lost > _USUAL_SHARE * root:
+        reporter.notice(
+            f"Compression takes {lost / root:.0%} of the root of --error, so there may be more modes than a finer store "
+            "would need."
+        )
