@@ -5,6 +5,7 @@ import struct
 import threading
 import time
 from collections.abc import Iterable
+from itertools import chain
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -75,7 +76,7 @@ def write_segment(folder: Path, size: int, chunks: list[Chunk], ledger: Table) -
     trailer = _TRAILER.pack(_MAGIC, size, len(index_bytes), len(ledger_bytes), 0)[:-4]
     crc = checksum(trailer, checksum(tables)).to_bytes(4, "little")
     name = f"{int(ledger['row'].min()):09d}-{unique_name()}{SUFFIX}"
-    commit(make_folder(folder) / name, [*(chunk.content for chunk in chunks), tables, trailer, crc])
+    commit(make_folder(folder) / name, chain((bytes(chunk.content) for chunk in chunks), [tables, trailer, crc]))
 
 
 def _squeeze(table: Table) -> bytes:

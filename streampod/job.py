@@ -54,7 +54,7 @@ def absolute_paths(inputs: Any) -> list[str]:
 def open_inputs(inputs: Any, settings: Settings, stored: StoredSeries | None = None, *, sample: bool = False) -> Any:
     known = stored.layout if stored and not settings.derive else None
     series = open_series(inputs, settings.read, sample=sample, known=known)
-    if settings.derive and not getattr(series, "adaptive", False):
+    if settings.derive:
         from streampod.sources.vorticity import derive_vorticity
 
         return derive_vorticity(series)
@@ -162,6 +162,9 @@ class _Job:
                 catalog = stored.catalog()
             else:
                 self.lead(partial(self._begin, stored.path, catalog))
+                if self.series is not None and self.series.layout.shape > stored.layout.shape:
+                    self.lead(partial(stored.deepen, self.series.layout))
+                    stored = StoredSeries(stored.path)
             self.begun = self.context.reporter.begun = True
             if self.series is not None:
                 treated = treat(self.series, stored.settings, stored.path)
@@ -215,7 +218,7 @@ class _Job:
                 changed = stored.settings.meaning() != self.settings.meaning() and "--gaps" in complaint["text"]
                 if changed or not held[kept[kept < len(held)]].any() or old.runs[0].row not in kept:
                     return None
-            require_alike(self.series.layout, stored.layout, self.series.inputs[0].name, WAYS_OUT)
+            require_alike(self.series, stored.layout, WAYS_OUT)
             if needs_statistics(stored.settings) and not np.array_equal(kept, old.rows()):
                 raise InputError(
                     f"{self.folder.root}: more snapshots would change the statistics that --gaps, --anomaly, --detrend "

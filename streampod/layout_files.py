@@ -1,12 +1,13 @@
 """Keeping a series' layout in the store, and telling whether new inputs fit it."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from streampod.errors import InputError
-from streampod.sources.protocol import Coordinate, Layout
+from streampod.sources.protocol import Coordinate, Layout, Survey
 from streampod.store.array_files import read_array, write_array
 from streampod.wording import shape_text
 
@@ -47,8 +48,11 @@ def read_layout(record: dict[str, Any], folder: Path) -> Layout:
     )
 
 
-def require_alike(new: Layout, stored: Layout, name: str, ways_out: str, *, times: bool = True) -> None:
-    """Refuse inputs, of which `name` is the first, that cannot join the stored ones."""
+def require_alike(series: Survey, stored: Layout, ways_out: str) -> None:
+    """Refuse inputs that cannot join the stored ones. Adaptive ones may differ in their finest level."""
+    new, name = series.layout, series.inputs[0].name
+    if getattr(series, "adaptive", False):
+        new = replace(new, shape=stored.shape, coordinates={})
     clocks = [dict(layout.attributes.get("time", {})) for layout in (new, stored)]
     difference = ""
     if new.fields != stored.fields:
@@ -57,7 +61,7 @@ def require_alike(new: Layout, stored: Layout, name: str, ways_out: str, *, time
         difference = f"has the shape {shape_text(new.shape)}, and the store {shape_text(stored.shape)}"
     elif new.dtype != stored.dtype:
         difference = f"needs {new.dtype}, and the store was made for {stored.dtype}"
-    elif times and clocks[0] != clocks[1]:
+    elif clocks[0] != clocks[1]:
         difference = (
             f"counts time in {clocks[0].get('units', 'no unit')}, and the store in {clocks[1].get('units', 'none')}"
         )

@@ -12,13 +12,14 @@ from streampod.basis import Basis, BasisKind
 from streampod.catalog import Catalog
 from streampod.context import Context
 from streampod.errors import InputError
-from streampod.layout_files import read_layout
+from streampod.layout_files import read_layout, write_layout
 from streampod.products.matrix import Matrix, open_matrix
 from streampod.settings import Settings
 from streampod.solving.modes import Solution
+from streampod.sources.protocol import Layout
 from streampod.state import CATALOG, SERIES, State
 from streampod.store.array_files import read_array
-from streampod.store.files import read_record
+from streampod.store.files import read_record, write_record
 from streampod.store.folder import Folder
 from streampod.store.forest import Forest
 
@@ -44,6 +45,10 @@ class StoredSeries:
     @cached_property
     def basis(self) -> Basis:
         return self.kind.load(self.record["basis"], self.layout, self.path)
+
+    def deepen(self, layout: Layout) -> None:
+        """Take the grid of adaptive snapshots that reach a finer level than those before."""
+        write_record(self.path / SERIES, self.record | {"layout": write_layout(layout, self.path)})
 
     def catalog(self) -> Catalog:
         return Catalog.read(self.path / CATALOG)

@@ -53,7 +53,7 @@ def _true_error(stored: StoredResult, inputs: Any, context: Context) -> float:
 
     with closing(open_inputs(inputs, stored.settings, stored.series)) as series:
         ways_out = "The true error needs the inputs as they were stored."
-        require_alike(series.layout, stored.series.layout, series.inputs[0].name, ways_out)
+        require_alike(series, stored.series.layout, ways_out)
         unchanged = {
             run.name
             for index, run in catalog.readable(series)
