@@ -1,5 +1,112 @@
-from typing import Any
+"""`--weights` and `--mask`: the weight of each point in the inner product."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from streampod.arrays import Bools, Box, Floats, box_shape
+from streampod.errors import InputError
+from streampod.progress import Reporter
+from streampod.settings import Settings
+from streampod.sources import read_array
+from streampod.sources.protocol import Layout, Survey
+from streampod.treatments.cells import cell_sizes, latitude_cosines
+from streampod.treatments.tiles import choose_tiles
+from streampod.wording import count_text
+
+Weights = Callable[[Box], Floats]
+
+NEGLIGIBLE = 1e-12  # of the largest weight: dividing by the root of a smaller one would only amplify noise
+_ROUNDING = 2e-7  # of the largest weight: float32 gives -4e-8 for the cosine at a pole
 
 
-def open_weights(series: Any, settings: Any, reporter: Any) -> Any:
-    return None
+def open_weights(series: Survey, settings: Settings, reporter: Reporter | None) -> Weights | None:
+    """A function that gives the weights of a box, in a shape that broadcasts to it; None if all are equal.
+
+    The largest is 1, and excluded points have 0. Points come in the order in which the series delivers them.
+    """
+    if not (settings.weights or settings.mask):
+        return None
+    layout, name = series.layout, series.inputs[0].name
+    notice = reporter.notice if reporter else lambda _: None
+    if settings.weights == "cells":
+        factors = cell_sizes(layout, name, notice)
+    elif settings.weights == "coslat":
+        factors = [latitude_cosines(layout, name)]
+    else:
+        factors = [read_array(settings.weights, layout, settings.read)] if settings.weights else []
+    product = _Product(layout, factors, _read_mask(settings, layout))
+    label = f"{name}, --weights {settings.weights}" if settings.weights in ("cells", "coslat") else settings.weights
+    largest = _checked_largest(product, str(label))
+    negligible = sum(
+        product.count(box, (values <= NEGLIGIBLE * largest) & product.used(box)) for box, values in product.pieces()
+    )
+    if negligible:
+        notice(
+            f"{count_text(negligible, 'point')} with no weight (at most {NEGLIGIBLE:g} of the largest, as at a pole) "
+            "will be masked."
+        )
+
+    def weights(box: Box) -> Floats:
+        values = product.values(box) / largest
+        values[values <= NEGLIGIBLE] = 0
+        return values
+
+    return weights
+
+
+def _read_mask(settings: Settings, layout: Layout) -> Bools:
+    """True at the points to use. A missing value counts as zero, so that a field with NaN on land serves as a mask."""
+    if not settings.mask:
+        return np.ones((1,) * len(layout.shape), bool)
+    values = read_array(settings.mask, layout, settings.read)
+    used: Bools = (values > 0) | (values < 0)
+    if not used.any():
+        raise InputError(f"{settings.mask}: the mask is zero everywhere. Make it non-zero at the points to use.")
+    return used
+
+
+class _Product:
+    """Factors and a mask. Each broadcasts to the grid, and has its points in the order of the file."""
+
+    def __init__(self, layout: Layout, factors: list[Floats], mask: Bools) -> None:
+        self._layout, self._factors, self._mask = layout, factors, mask
+
+    def _cut(self, array: np.ndarray, box: Box) -> np.ndarray:
+        order = self._layout.point_order
+        if order is not None and array.size > 1:
+            return array[order[box]]
+        return array[tuple(side if n > 1 else slice(None) for side, n in zip(box, array.shape, strict=True))]
+
+    def used(self, box: Box) -> Bools:
+        return self._cut(self._mask, box)
+
+    def values(self, box: Box) -> Floats:
+        return np.where(self.used(box), math.prod((self._cut(factor, box) for factor in self._factors), start=1.0), 0)
+
+    def pieces(self) -> Iterator[tuple[Box, Floats]]:
+        tiles = choose_tiles(1, self._layout.shape)
+        return ((box, self.values(box)) for box in map(tiles.box, range(tiles.parts)))
+
+    @staticmethod
+    def count(box: Box, flags: Bools) -> int:
+        """The flagged points of a box."""
+        return int(np.count_nonzero(flags)) * math.prod(box_shape(box)) // flags.size
+
+
+def _checked_largest(product: _Product, label: str) -> float:
+    largest, least, invalid = 0.0, 0.0, 0
+    for box, values in product.pieces():
+        invalid += product.count(box, ~np.isfinite(values))
+        largest, least = max(largest, float(values.max())), min(least, float(values.min()))
+    if invalid:
+        raise InputError(
+            f"{label}: the weights are missing (NaN) or infinite at {count_text(invalid, 'point')}. Mend them, or "
+            "leave those points out with --mask, which takes NaN for zero."
+        )
+    if least < -_ROUNDING * largest:
+        raise InputError(f"{label}: some weights are negative, down to {least:.3g}. Give sizes, which have no sign.")
+    if not largest:
+        raise InputError(f"{label}: the weights are zero at every point in use. Give positive ones.")
+    return largest

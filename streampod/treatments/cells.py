@@ -1,0 +1,148 @@
+"""`--weights cells` and `coslat`: the size of each point's cell, from the coordinates."""
+
+import math
+import re
+from collections.abc import Callable
+
+import numpy as np
+
+from streampod.arrays import Floats
+from streampod.errors import InputError
+from streampod.sources.protocol import Layout
+from streampod.treatments.meshes import node_sizes, spanned_size
+
+_OTHERWISE = "Give the weights in a file instead, as --weights FILE[:NAME]."
+_ANGLES = {  # by name or standard name, and by units
+    "latitude": (r"(nav_|grid_|[xrtu])?lat(itude)?s?(_\w+)?", r"degrees?_?(north|n)"),
+    "longitude": (r"(nav_|grid_|[xrtu])?long?(itude)?s?(_\w+)?", r"degrees?_?(east|e)"),
+}
+_SLAB_POINTS = 1 << 15
+
+
+class _Coordinates:
+    """A layout's numeric coordinates as float64, each with an axis for every one of the grid."""
+
+    def __init__(self, layout: Layout, source: str, option: str) -> None:
+        self.layout, self._source, self._option = layout, source, option
+        self._values = {}
+        for name, (axes, values) in layout.coordinates.items():
+            places = [layout.axes.index(axis) for axis in axes]
+            if values.dtype.kind in "fiu":
+                shape = [length if axis in places else 1 for axis, length in enumerate(layout.shape)]
+                self._values[name] = np.asarray(values, np.float64).transpose(np.argsort(places)).reshape(shape)
+        self.names = list(self._values)
+
+    def refusal(self, cause: str, remedy: str = _OTHERWISE) -> InputError:
+        return InputError(f"{self._source}: --weights {self._option} {cause}. {remedy}")
+
+    def spanned(self, name: str) -> list[int]:
+        return [axis for axis, length in enumerate(self._values[name].shape) if length > 1]
+
+    def angle(self, name: str) -> str | None:
+        texts = {key: text.lower() for key, text in self.layout.attributes.get(name, {}).items()}
+        labels = (name.lower(), texts.get("standard_name", ""))
+        for kind, (names, units) in _ANGLES.items():
+            if any(re.fullmatch(names, label) for label in labels) or re.fullmatch(units, texts.get("units", "")):
+                return kind
+        return None
+
+    def values(self, name: str) -> Floats:
+        """Angles come in radians."""
+        values, angle = self._values[name], self.angle(name)
+        if not np.isfinite(values).all():
+            raise self.refusal(f"needs the coordinate {name}, which has missing values")
+        if angle and not self.layout.attributes.get(name, {}).get("units", "").lower().startswith("rad"):
+            values = np.radians(values)
+        if angle == "latitude" and abs(values).max() > math.pi / 2 * (1 + 1e-6):
+            raise self.refusal(f"takes {name} for a latitude, but it goes beyond the poles")
+        return values
+
+
+def latitude_cosines(layout: Layout, source: str) -> Floats:
+    coordinates = _Coordinates(layout, source, "coslat")
+    latitudes = [name for name in coordinates.names if coordinates.angle(name) == "latitude"]
+    if not latitudes:
+        raise coordinates.refusal("needs a latitude among the coordinates, and finds none")
+    # On a rotated grid, area goes with the grid's own latitude, which spans one axis.
+    return np.cos(coordinates.values(min(latitudes, key=lambda name: len(coordinates.spanned(name))))).clip(0)
+
+
+def cell_sizes(layout: Layout, source: str, notice: Callable[[str], None]) -> list[Floats]:
+    """Factors that broadcast to the grid, and whose product is in proportion to each point's length, area or volume."""
+    coordinates = _Coordinates(layout, source, "cells")
+    if layout.point_order is not None or layout.cells:
+        return [_mesh_sizes(coordinates)]
+    curved, factors = _curvilinear_sizes(coordinates)
+    bare = []
+    for axis, label in enumerate(layout.axes):
+        names = sorted((name for name in coordinates.names if coordinates.spanned(name) == [axis]), key=label.__ne__)
+        if axis not in curved and names:
+            factors.append(_widths(coordinates, names[0]))
+        elif axis not in curved and layout.shape[axis] > 1:
+            bare.append(label)
+    if not factors:
+        raise coordinates.refusal("needs the grid's coordinates, and finds none")
+    if bare:
+        notice(f"There are no coordinates along {', '.join(bare)}, so --weights cells takes the spacing there as even.")
+    return factors
+
+
+def _widths(coordinates: _Coordinates, name: str) -> Floats:
+    """Cells meet halfway between points. The outermost reach as far outwards as inwards, but not beyond a pole."""
+    values, angle = coordinates.values(name), coordinates.angle(name)
+    line = np.unwrap(values.ravel()) if angle == "longitude" else values.ravel()
+    steps = np.diff(line)
+    if not (np.all(steps > 0) or np.all(steps < 0)):
+        raise coordinates.refusal(f"needs the coordinate {name} to rise or to fall throughout, which it does not")
+    edges = np.concatenate([line[:1] - steps[:1] / 2, line[:-1] + steps / 2, line[-1:] + steps[-1:] / 2])
+    if angle == "latitude":
+        edges = np.sin(edges.clip(-math.pi / 2, math.pi / 2))
+    return abs(np.diff(edges)).reshape(values.shape)
+
+
+def _curvilinear_sizes(coordinates: _Coordinates) -> tuple[list[int], list[Floats]]:
+    """The axes that coordinates span together, and the Jacobian over them, from central differences."""
+    wide = [name for name in coordinates.names if len(coordinates.spanned(name)) > 1]
+    angles = {coordinates.angle(name): name for name in reversed(wide)}
+    spherical = "latitude" in angles and "longitude" in angles
+    cartesian = [name for name in coordinates.names if name.lower() in ("x", "y", "z")]
+    if spherical:
+        names = [angles["latitude"], angles["longitude"]]
+    elif set(cartesian) & set(wide):
+        names = cartesian
+    elif "latitude" in angles or "longitude" in angles:
+        raise coordinates.refusal("needs both latitude and longitude on a curvilinear grid, and finds only one")
+    else:
+        return [], []
+    axes = sorted({axis for name in names for axis in coordinates.spanned(name)})
+    if len(names) < len(axes):
+        raise coordinates.refusal(f"needs {len(axes)} coordinates on this grid, and finds only {', '.join(names)}")
+    positions = np.broadcast_arrays(*map(coordinates.values, names))
+    sizes = np.empty(positions[0].shape)
+    length: int = sizes.shape[axes[0]]
+    before = (slice(None),) * axes[0]
+    rows = max(1, _SLAB_POINTS * length // sizes.size)
+    for start in range(0, length, rows):
+        first = max(0, start - 1)  # with a row on either side, for the differences
+        slab = [values[(*before, slice(first, start + rows + 1))] for values in positions]
+        points = np.stack(_on_unit_sphere(*slab) if spherical else slab, axis=-1)
+        found = spanned_size(np.stack([np.gradient(points, axis=axis) for axis in axes], axis=-2))
+        sizes[(*before, slice(start, start + rows))] = found[(*before, slice(start - first, start - first + rows))]
+    return axes, [sizes]
+
+
+def _on_unit_sphere(latitude: Floats, longitude: Floats) -> list[Floats]:
+    return [np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)]
+
+
+def _mesh_sizes(coordinates: _Coordinates) -> Floats:
+    names = [name for name in "xyz" if name in coordinates.names]
+    if not coordinates.layout.cells or not names:
+        raise coordinates.refusal(
+            "needs the cells of the mesh, and finds only a list of points",
+            f"{_OTHERWISE} For OpenFOAM, `postProcess -func writeCellVolumes` writes such a file.",
+        )
+    try:
+        return node_sizes(np.stack([coordinates.values(name) for name in names], axis=-1), coordinates.layout.cells)
+    except ValueError as error:
+        raise coordinates.refusal(str(error)) from None

@@ -1,0 +1,139 @@
+"""From the running sums to the stored statistics.
+
+At each point, least squares over its valid snapshots fits `value = level[season] + slope * (time - origin)`.
+"""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from streampod.arrays import Box, Floats, Ints, box_shape
+from streampod.errors import InputError
+from streampod.progress import Reporter
+from streampod.settings import Settings
+from streampod.sources.protocol import Layout
+from streampod.store.array_files import write_array
+from streampod.treatments.moments import COUNT, MEAN, MEAN_TIME, PRODUCTS, SQUARES, TIME_SQUARES, Pages
+from streampod.treatments.tiles import choose_tiles, page_seasons, tile_path
+from streampod.treatments.weights import Weights
+from streampod.wording import count_text
+
+SUMS = -1  # the page of a tile that holds its sums
+_NOISE = 1e-13  # of the squares about the mean: what is left of them beside a perfect trend
+
+
+class Fit:
+    def __init__(self, layout: Layout, settings: Settings, weights: Weights | None, seasons: int, folder: Path) -> None:
+        self._layout, self._settings, self._folder = layout, settings, folder
+        self.weights: Weights = weights or _equal_weights
+        self.tiles = choose_tiles(len(layout.fields), layout.shape)
+        self.per_page = page_seasons(self.tiles, seasons)
+        pages = -(-seasons // self.per_page)
+        self.bytes_a_value = 8 * (pages * math.prod(self.means_shape(1)) + math.prod(self.sums_shape(1)))
+        self.origin = 0.0
+        # By field, over the points that are kept: weighted squares of the residuals, and weights.
+        self._squares, self._volumes = np.zeros((2, len(layout.fields)))
+        self._points = self._gappy_points = self._values = self._gaps = 0
+
+    def means_shape(self, values: int) -> tuple[int, ...]:
+        return self.per_page, 3 if self._settings.detrend else 2, values
+
+    def sums_shape(self, values: int) -> tuple[int, ...]:
+        return 3 if self._settings.detrend else 1, values
+
+    def finish_tile(self, tile: int, pages: Pages, seasons: Ints) -> None:
+        """`seasons` has that of every snapshot."""
+        settings, box = self._settings, self.tiles.box(tile)
+        shape = (self.tiles.fields, *box_shape(box))
+        size = math.prod(shape)
+        sums = pages.read((tile, SUMS), self.sums_shape(size))
+        squares, slopes, counts = sums[SQUARES], np.zeros(size), np.zeros(size)
+        if settings.detrend:
+            np.divide(sums[PRODUCTS], sums[TIME_SQUARES], out=slopes, where=sums[TIME_SQUARES] > 0)
+            squares = squares - slopes * sums[PRODUCTS]
+            squares[squares < _NOISE * sums[SQUARES]] = 0
+            write_array(tile_path(self._folder, "slopes", tile), slopes.reshape(shape))
+        for page in np.unique(seasons // self.per_page).tolist():
+            means = pages.read((tile, page), self.means_shape(size))
+            counts += means[:, COUNT].sum(axis=0)
+            if settings.gaps == "mean" or settings.anomaly or settings.detrend:
+                levels = np.where(means[:, COUNT] > 0, means[:, MEAN], np.nan)
+                levels -= slopes * (means[:, MEAN_TIME] - self.origin) if settings.detrend else 0
+                write_array(tile_path(self._folder, f"levels{page}", tile), levels.reshape(-1, *shape))
+        counts, weights = counts.reshape(shape), self.weights(box)
+        kept = counts == len(seasons) if settings.gaps == "drop" else counts > 0
+        if settings.gaps:
+            write_array(tile_path(self._folder, "kept", tile), kept)
+        self._tally(np.where(weights > 0, counts, 0), len(seasons))
+        kept &= weights > 0
+        grid = tuple(range(1, len(shape)))
+        self._squares += (np.where(kept, squares.reshape(shape), 0) * weights).sum(axis=grid)
+        self._volumes += (kept * weights).sum(axis=grid)
+
+    def _tally(self, counts: Floats, snapshots: int) -> None:
+        """Points that are never valid are a mask, and have no gaps."""
+        valid = counts > 0
+        self._points += int(valid.any(axis=0).sum())
+        self._gappy_points += int((valid & (counts < snapshots)).any(axis=0).sum())
+        self._values += snapshots * int(valid.sum())
+        self._gaps += snapshots * int(valid.sum()) - int(counts.sum())
+
+    def conclude(self, source: str, seasons: Ints, reporter: Reporter) -> dict[str, Any]:
+        """Say what was found, and return the record of it."""
+        self._report_gaps(source, reporter)
+        self._report_seasons(source, seasons, reporter)
+        variances = self._squares / np.where(self._volumes > 0, self._volumes, 1) / len(seasons)
+        if not np.isfinite(variances).all():
+            raise InputError(
+                f"{source}: the values of {self._layout.fields[np.argmin(np.isfinite(variances))]} are too large to "
+                "square in float64. If they are fill values, write NaN in their place."
+            )
+        return {
+            "edges": self.tiles.edges,
+            "seasons_a_page": self.per_page,
+            "seasons": np.unique(seasons).tolist(),
+            "origin": self.origin,
+            "variances": variances.tolist(),
+        }
+
+    def _report_gaps(self, source: str, reporter: Reporter) -> None:
+        if not self._gaps:
+            return
+        gaps = f"{count_text(self._gaps, 'missing value')} ({100 * self._gaps / self._values:.3g} %)"
+        points = f"{self._gappy_points:,} of {count_text(self._points, 'point')}"
+        if self._settings.gaps == "mean":
+            reporter.notice(f"--gaps mean fills {gaps} at {points}.")
+        elif self._settings.gaps is None:
+            raise InputError(
+                f"{source}: missing values (NaN) move between snapshots: the series has {gaps} at {points}. Use --gaps "
+                "drop to keep the points that are always valid, or --gaps mean to fill each gap with its point's mean."
+            )
+        elif not self._volumes.any():
+            raise InputError(
+                f"{source}: no point is valid in every snapshot, so --gaps drop would leave nothing. Use --gaps mean, "
+                "or leave out the worst snapshots."
+            )
+        else:
+            reporter.notice(
+                f"--gaps drop leaves out {points}, which are missing in some snapshots, and keeps "
+                f"{self._points - self._gappy_points:,}."
+            )
+
+    def _report_seasons(self, source: str, seasons: Ints, reporter: Reporter) -> None:
+        anomaly, counts = self._settings.anomaly, np.bincount(seasons)
+        single, noun = int(np.sum(counts == 1)), "month" if anomaly == "monthly" else "day"
+        if anomaly and single == len(seasons):
+            raise InputError(
+                f"{source}: no {noun} of the year comes twice in the series, so --anomaly {anomaly} would leave only "
+                "zeros. Give several years, or use --center to remove just the mean."
+            )
+        if anomaly and single:
+            reporter.notice(
+                f"The series has just one snapshot for {count_text(single, noun)} of the year: its anomaly is zero."
+            )
+
+
+def _equal_weights(box: Box) -> Floats:
+    return np.ones((1,) * len(box))

@@ -1,0 +1,150 @@
+"""The first pass: one read of the series gives all that `--gaps`, `--anomaly`, `--detrend` and `--scale std` need."""
+
+import math
+import tempfile
+import threading
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from streampod.arrays import Bools, Box, Floats, Ints, relative_box
+from streampod.catalog import Catalog
+from streampod.context import Context
+from streampod.errors import InputError
+from streampod.progress import Stage
+from streampod.reading.bricks import Bricks
+from streampod.reading.plan import BATCH_VALUES, ReadPlan, plan_reads
+from streampod.reading.scan import Piece, Scan
+from streampod.settings import Settings
+from streampod.sources.protocol import Series
+from streampod.store.files import write_record
+from streampod.treatments.fitting import SUMS, Fit
+from streampod.treatments.moments import Pages, add_snapshots, load_kernel
+from streampod.treatments.tiles import RECORD, TILE_VALUES, page_runs, tiles_in
+from streampod.treatments.timeline import Timeline
+from streampod.treatments.treated import fingerprint
+from streampod.treatments.weights import open_weights
+
+_WORKER_BYTES = 8 * (BATCH_VALUES + 6 * TILE_VALUES)  # a copy of some snapshots, a page of means, and the sums
+_FITTING_BYTES = 8 * 16 * TILE_VALUES
+
+
+def _plan(series: Series, spare: int, threads: int) -> ReadPlan:
+    layout, longest = series.layout, max(source.steps for source in series.inputs)
+    bricks, itemsize = Bricks.choose(len(layout.fields), layout.shape), np.dtype(layout.dtype).itemsize
+    return plan_reads(bricks, series.access, itemsize, longest, _WORKER_BYTES, spare, threads)
+
+
+def least_bytes(series: Series) -> int:
+    load_kernel(series.layout.dtype)
+    return max(_plan(series, 0, 1).peak_bytes, series.access.held_bytes + _FITTING_BYTES)
+
+
+def gather(series: Series, settings: Settings, folder: Path, context: Context) -> None:
+    if series.failure:  # statistics of the inputs before it would be of no use once it is mended
+        raise series.failure
+    timeline = Timeline(series, settings)
+    fit = Fit(series.layout, settings, open_weights(series, settings, context.reporter), timeline.season_count, folder)
+    catalog = Catalog.of(series)
+    gatherer = _Gatherer(series, settings, catalog, timeline, fit)
+    least = least_bytes(series)
+    spare, threads = context.resources(least, "gathering statistics")
+    needed = fit.bytes_a_value * len(series.layout.fields) * math.prod(series.layout.shape)
+    reads = _plan(series, max(least, spare - min(needed, spare // 2)), threads)
+    room = spare - max(reads.peak_bytes, least)
+    bricks = Bricks.choose(len(series.layout.fields), series.layout.shape)
+    scan = Scan(series, catalog, bricks, reads, folder, context)
+    # Where the sums don't fit, each window is followed through all of time, unless snapshots come whole and in order.
+    sweeps = replace(bricks, edges=reads.edges if needed > room and series.access.concurrent else bricks.shape)
+    wanted = np.ones((catalog.next_row, bricks.parts), bool)
+    with context.reporter.stage("statistics", scan.brick_bytes(wanted), "bytes") as stage:
+        for box in map(sweeps.box, range(sweeps.parts)):
+            wanted[:] = np.isin(np.arange(bricks.parts), bricks.parts_in(box))
+            gatherer.sweep(scan, wanted, box, room, stage)
+    record = fit.conclude(series.inputs[0].name, gatherer.seasons, context.reporter)
+    counted = settings.detrend and gatherer.is_counted
+    write_record(
+        folder / RECORD, record | {"clock": timeline.clock, "counted": fingerprint(series) if counted else None}
+    )
+
+
+class _Gatherer:
+    def __init__(self, series: Series, settings: Settings, catalog: Catalog, timeline: Timeline, fit: Fit) -> None:
+        self._series, self._settings, self._timeline, self._fit = series, settings, timeline, fit
+        self._first_rows = np.array([run.row for run in catalog.runs])
+        self._locks = [threading.Lock() for _ in range(fit.tiles.parts)]
+        self._times: Floats = np.full(catalog.next_row, np.nan)
+        self.seasons: Ints = np.zeros(catalog.next_row, np.int64)
+
+    def _input_of(self, row: int) -> int:
+        return int(np.searchsorted(self._first_rows, row, side="right")) - 1
+
+    def sweep(self, scan: Scan, wanted: Bools, box: Box, room: int, stage: Stage) -> None:
+        """Read the `wanted` bricks, which make up `box`, and store their statistics."""
+        with tempfile.TemporaryFile(dir=scan.scratch) as scratch:
+            pages = Pages(room, scratch)
+            scan.run(wanted, lambda: partial(self._add, pages, scan.bricks), stage)
+            if self._settings.detrend:
+                self._check_times()
+                self._fit.origin = 0.0 if self.is_counted else float(self._times.mean())
+            for tile in self._fit.tiles.parts_in(box).tolist():
+                self._fit.finish_tile(tile, pages, self.seasons)
+                scan.context.reporter.tick()
+
+    def _add(self, pages: Pages, bricks: Bricks, piece: Piece) -> None:
+        fit, box, rows = self._fit, bricks.box(piece.part), slice(piece.row, piece.row + len(piece.values))
+        self._times[rows] = piece.times
+        self.seasons[rows] = seasons = self._timeline.seasons(self._input_of(piece.row), piece.times)
+        recorded = np.isfinite(piece.times) & (self._settings.dt is None)
+        moments = np.where(recorded, piece.times, np.arange(rows.start, rows.stop, dtype=np.float64))
+        for tile, own, _ in tiles_in(fit.tiles, box):
+            for some, page in page_runs(seasons, fit.per_page, len(seasons)):
+                values = np.ascontiguousarray(piece.values[(some, slice(None), *relative_box(own, box))])
+                flat, slots = values.reshape(len(values), -1), seasons[some] % fit.per_page
+                with (
+                    self._locks[tile],
+                    pages.editing((tile, page), fit.means_shape(flat.shape[1])) as means,
+                    pages.editing((tile, SUMS), fit.sums_shape(flat.shape[1])) as sums,
+                ):
+                    infinite = add_snapshots(flat, slots, moments[some], means, sums)
+                if infinite:
+                    self._refuse_infinite(values, own, piece, piece.row + some.start)
+
+    def _refuse_infinite(self, values: Floats, box: Box, piece: Piece, row: int) -> None:
+        """Unless they all lie at points that are left out."""
+        infinite = np.isinf(values) & (self._fit.weights(box) > 0)
+        if infinite.any():
+            step, field, *place = np.unravel_index(np.argmax(infinite), infinite.shape)
+            layout, index = self._series.layout, np.add(place, [side.start for side in box])
+            index = index if layout.point_order is None else layout.point_order[index]
+            snapshot = f", snapshot {row + step - piece.run.row}" if piece.run.steps > 1 else ""
+            raise InputError(
+                f"{piece.run.name}{snapshot}: {layout.fields[field]}{index.tolist()} is infinite (Inf). Mend the "
+                "snapshot or leave it out, or leave out such points with --mask."
+            )
+
+    @property
+    def is_counted(self) -> bool:
+        """Whether the snapshots' places in the series stand in for their times."""
+        return self._settings.dt is not None or not np.isfinite(self._times).any()
+
+    def _check_times(self) -> None:
+        """A trend needs the times that the result will have."""
+        times, known = self._times, np.isfinite(self._times)
+        order = np.argsort(times, kind="stable")
+        repeats = order[1:][np.diff(times[order]) == 0]
+        evenly = "or give --dt to take the snapshots as evenly spaced, in the order of their names"
+        if self._settings.dt is not None:
+            backwards = np.flatnonzero(np.diff(times) < 0) + 1
+            if len(backwards) and known.all() and not len(repeats) and not self._series.keep_order:
+                self._refuse(backwards[0], "is earlier than the one named before it", "Leave out --dt")
+        elif known.any() and not known.all():
+            self._refuse(np.argmin(known), "records no time, though others do", f"Leave it out, {evenly}")
+        elif 2 * len(repeats) >= len(times):  # as where every file starts its clock anew
+            self._refuse(repeats[0], f"repeats the time {times[repeats[0]]:g}", f"Mend the times, {evenly}")
+
+    def _refuse(self, row: np.intp, fault: str, remedy: str) -> None:
+        name = self._series.inputs[self._input_of(int(row))].name
+        raise InputError(f"{name}: a snapshot here {fault}, so --detrend cannot place it. {remedy}.")

@@ -1,0 +1,120 @@
+"""The series with its gaps dropped or filled, and its seasons and trend removed."""
+
+import hashlib
+import math
+from dataclasses import replace
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from streampod.arrays import Box, Floats, Ints, relative_box
+from streampod.errors import InputError
+from streampod.settings import Settings
+from streampod.sources.calendars import Clock, Times
+from streampod.sources.protocol import Input, Layout, Series, Survey
+from streampod.store.array_files import read_array
+from streampod.store.files import read_record
+from streampod.treatments.tiles import RECORD, TILE_VALUES, choose_tiles, page_runs, tile_path, tiles_in
+from streampod.treatments.timeline import Timeline, season_text
+
+_CACHED_FILES = 12
+
+
+def reading_bytes(layout: Layout) -> tuple[int, int]:
+    """What treating adds to a read under way (a tile's files, and the fit for some snapshots), and what it keeps."""
+    tile_bytes = 8 * max(TILE_VALUES, len(layout.fields))
+    return 6 * tile_bytes, _CACHED_FILES * tile_bytes
+
+
+def fingerprint(series: Survey) -> str:
+    digest = hashlib.sha256()
+    for source in series.inputs:
+        digest.update(repr(tuple(source)).encode())
+    return digest.hexdigest()
+
+
+class TreatedSeries:
+    """Implements `Series`, from the statistics in `folder`. It also serves new snapshots on the same grid."""
+
+    def __init__(self, series: Series, settings: Settings, folder: Path) -> None:
+        self._series, self._settings = series, settings
+        self._record = record = read_record(folder / RECORD)
+        self._timeline = Timeline(series, settings)
+        self._tiles = replace(
+            choose_tiles(len(series.layout.fields), series.layout.shape), edges=tuple(record["edges"])
+        )
+        self._load = lru_cache(_CACHED_FILES)(lambda name, tile: read_array(tile_path(folder, name, tile)))
+        self._subtracts = bool(settings.anomaly or settings.detrend)
+        self._is_original = record["counted"] is not None and record["counted"] == fingerprint(series)
+        self.variances: list[float] = record["variances"]
+        self.layout, self.inputs, self.keep_order = series.layout, series.inputs, series.keep_order
+        self.time_source, self.notices, self.failure = series.time_source, series.notices, series.failure
+        self.access = access = series.access
+        if self._subtracts or settings.gaps:
+            reading, held = reading_bytes(series.layout)
+            self.access = replace(access, read_bytes=access.read_bytes + reading, held_bytes=access.held_bytes + held)
+
+    def continues(self, index: int, stored: Input) -> bool:
+        return self._series.continues(index, stored)
+
+    def close(self) -> None:
+        self._load.cache_clear()
+        self._series.close()
+
+    def read(self, index: int, steps: range, box: Box, out: Floats) -> Times:
+        times = self._series.read(index, steps, box, out)
+        if not (self._subtracts or self._settings.gaps):
+            return times
+        seasons, lags = self._seasons(index, times), self._lags(index, steps, times)
+        per_page = self._record["seasons_a_page"]
+        runs = list(page_runs(seasons, per_page, max(1, TILE_VALUES // self._tiles.values)))
+        for tile, own, common in tiles_in(self._tiles, box):
+            place = (slice(None), *relative_box(common, own))
+            for some, page in runs:
+                values = out[(some, slice(None), *relative_box(common, box))]
+                self._treat(values, tile, place, page, seasons[some] % per_page, lags[some])
+        return times
+
+    def _treat(self, values: Floats, tile: int, place: Box, page: int, slots: Ints, lags: Floats) -> None:
+        """`values` is the part `place` of a tile, for snapshots whose seasons lie on one page."""
+        settings = self._settings
+        if self._subtracts or settings.gaps == "mean":
+            fit = self._load(f"levels{page}", tile)[(slots if settings.anomaly else slice(None), *place)]
+            if settings.detrend:
+                fit = fit + np.multiply.outer(lags, self._load("slopes", tile)[place])
+            if self._subtracts:  # in float64, so that only the difference is rounded
+                np.subtract(values, fit, out=values)
+            if settings.gaps == "mean":
+                np.copyto(values, 0 if self._subtracts else fit, where=np.isnan(values))
+        if settings.gaps:
+            np.copyto(values, np.nan, where=~self._load("kept", tile)[place])
+
+    def _seasons(self, index: int, times: Times) -> Ints:
+        seasons, anomaly = self._timeline.seasons(index, times), self._settings.anomaly
+        if unknown := anomaly and set(seasons.tolist()).difference(self._record["seasons"]):
+            raise InputError(
+                f"{self.inputs[index].name}: the decomposed series has nothing in {season_text(min(unknown), anomaly)}, "
+                f"so --anomaly {anomaly} has no mean to remove. Leave out those dates with --select."
+            )
+        return seasons
+
+    def _lags(self, index: int, steps: range, times: Times) -> Times:
+        """The times from the trend's origin, as the trend counts them."""
+        if not self._settings.detrend:
+            return times
+        try:
+            if self._is_original:
+                times = self._timeline.positions(index, steps)
+            elif self._record["counted"]:
+                raise ValueError("the trend was fitted against the count of other snapshots")
+            else:
+                times = self._timeline.clock.convert(times, Clock(*self._record["clock"]))
+            if not math.isfinite(times.sum()):
+                raise ValueError("a snapshot records no time")
+        except ValueError as error:
+            raise InputError(
+                f"{self.inputs[index].name}: --detrend cannot place this input on the trend, since {error}. Both the "
+                "decomposed series and this one need recorded times, with no --dt."
+            ) from None
+        return times - float(self._record["origin"])
