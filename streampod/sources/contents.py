@@ -20,6 +20,9 @@ from streampod.sources.storage import Selection, Sliced, Storage
 UNNAMED = "data"
 """The name of the only array in a format that gives it none."""
 
+RECENT = 16
+"""How many variables a format may keep at hand, where they are slow to look up."""
+
 COMPONENT = "component"
 """The name that readers give to the axis of a vector's components, or of colours."""
 

@@ -14,6 +14,8 @@ from streampod.sources.numerals import BLANKS, WORDS, parse_rows
 from streampod.sources.plaintext import decoded
 
 _NUMERAL = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
+_NUMBER_LIKE = re.compile(r"[(+-]?[\d.,'\s]+[)%-]?")
+_ERROR_CELL = re.compile(rb"\n#[A-Z/0]+[!?]")  # a spreadsheet's #VALUE! is no comment
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _SAMPLED_LINES = 6
 _MOST_HEADER_LINES = 1000
@@ -36,6 +38,7 @@ class _Dialect(NamedTuple):
     separator: str
     is_label: list[bool]  # for each column
     has_decimal_comma: bool
+    ends_empty: bool
 
 
 def fault_at(path: str, text: bytes, position: int, cause: str) -> InputError:
@@ -47,6 +50,9 @@ def fault_at(path: str, text: bytes, position: int, cause: str) -> InputError:
 
 def read_delimited(path: str, text: bytes) -> Table:
     """`text` ends with a line feed."""
+    text = text if text.isascii() else text.replace("−".encode(), b"-")
+    if b"#" in text and (error_cell := _ERROR_CELL.search(text)):
+        raise fault_at(path, text, error_cell.end(), "a spreadsheet's error stands for a number. Mend the line.")
     dialect = _dialect(path, text)
     start, above = _body_start(text, dialect)
     decimal = "."
@@ -71,8 +77,13 @@ def read_delimited(path: str, text: bytes) -> Table:
             f"expected {width} numbers like -1234{decimal}5, as in the other rows. "
             "If the file is truncated, write it again; else mend the line, or start it with #.",
         )
-    names = _header(above, dialect.separator, width)
-    labels = [column for column, is_label in enumerate(dialect.is_label) if is_label]
+    # Separators at the end of each line make no column.
+    filled = width
+    while filled > 1 and np.isnan(out[filled - 1, :rows]).all():
+        filled -= 1
+    names = _header(above, dialect.separator, range(filled, width + 1))
+    out = out[: len(names) if names else filled if dialect.ends_empty else width]
+    labels = [column for column, is_label in enumerate(dialect.is_label[: len(out)]) if is_label]
     return Table(names=names, columns=out[:, :rows], preamble="\n".join(above), labels=labels)
 
 
@@ -98,15 +109,13 @@ def _is_number(cell: str) -> bool:
 
 def _dialect(path: str, text: bytes) -> _Dialect:
     """From the last lines, which are data whatever stands above them. The very last may be cut short."""
-    tail = text[-65536:].split(b"\n")[len(text) > 65536 :]
-    if len(tail) <= _SAMPLED_LINES:
-        tail = text.rsplit(b"\n", _SAMPLED_LINES + 1)
     lines: list[str] = []
-    for line in reversed(tail):
+    end = len(text) - 1
+    while end > 0 and len(lines) < _SAMPLED_LINES:
+        start = text.rfind(b"\n", 0, end)
+        line, end = text[start + 1 : end], start
         if re.search(rb"\d|nan", line, re.IGNORECASE) and not line.lstrip().startswith(b"#"):
             lines.append(decoded(line).strip("\r"))
-            if len(lines) == _SAMPLED_LINES:
-                break
 
     def merit(rows: list[list[str]]) -> int:
         """Cutting 1,5;2,5 at the commas also gives two numbers, but leaves text."""
@@ -132,8 +141,14 @@ def _dialect(path: str, text: bytes) -> _Dialect:
         )
     lengths = [len(row) for row in rows]
     rows = [row for row in rows if len(row) == max(lengths, key=lambda length: (lengths.count(length), length))]
-    is_label = [all(cell and not _is_number(cell) for cell in column) for column in zip(*rows, strict=True)]
-    return _Dialect(separator, is_label, any("," in cell and _is_number(cell) for row in rows for cell in row))
+    is_label = [all(map(_is_label, column)) for column in zip(*rows, strict=True)]
+    has_decimal_comma = any("," in cell and _is_number(cell) for row in rows for cell in row)
+    return _Dialect(separator, is_label, has_decimal_comma, ends_empty=not any(row[-1] for row in rows))
+
+
+def _is_label(cell: str) -> bool:
+    """1,234.5 is a number that cannot be read, and must not be passed over as text."""
+    return bool(cell) and not _is_number(cell) and not _NUMBER_LIKE.fullmatch(cell)
 
 
 def _is_data(cells: list[str]) -> bool:
@@ -155,16 +170,16 @@ def _body_start(text: bytes, dialect: _Dialect) -> tuple[int, list[str]]:
     return len(text), above
 
 
-def _header(above: list[str], separator: str, width: int) -> list[str] | None:
+def _header(above: list[str], separator: str, widths: range) -> list[str] | None:
     """The line with a name for each column. Titles may stand above it, and units below."""
     candidates = []
     for line in reversed(above):
         line = line.lstrip("#% ")
         for cells in (_cells(line, each) for each in (separator, *_SEPARATORS)):
-            while len(cells) > width and not cells[-1]:
+            while len(cells) > widths[0] and not cells[-1]:
                 cells.pop()
-            if len(cells) == width and 2 * sum(map(bool, cells)) > width:
-                candidates.append(cells)
+            if len(cells) in widths and 2 * sum(map(bool, cells)) > len(cells):
+                candidates.append([cell.lstrip("# ") for cell in cells])
                 break
     with_coordinates = [cells for cells in candidates if any(map(_COORDINATE_WORD.match, cells))]
     return next(iter(with_coordinates or candidates), None)

@@ -13,12 +13,10 @@ from streampod.sources import families, indexes, kinds
 from streampod.sources.names import listing, natural_order
 from streampod.sources.plaintext import decoded, plain_bytes
 from streampod.sources.protocol import Input, ReadOptions
+from streampod.sources.strays import of_one_format
 
 Group = tuple[str, ...]
 """The absolute paths that hold one run of snapshots: one file, or one for each field."""
-
-_BYPRODUCTS = ("image", "tiff", "table", "raw")  # also previews and logs; the earlier, the likelier
-_NOTES = ("readme", "license", "licence", "notes", "sources", "changelog")
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -49,7 +47,7 @@ def find_files(inputs: Any, options: ReadOptions) -> FileSet:
     found, named = _expand(given)
     if collections := _collections(found):
         return _from_timeline([entry for path in collections for entry in indexes.pvd_timeline(path)])
-    paths = natural_order(_of_one_format(found, named, options, listing(given, 3)))
+    paths = natural_order(of_one_format(found, named, options, listing(given, 3)))
     by_name = families.families_of(paths)
     columns = families.columns_for(options.fields, paths, by_name)
     if columns and (len(columns) > 1 or not _are_all_lone(by_name, paths, named)):
@@ -59,6 +57,9 @@ def find_files(inputs: Any, options: ReadOptions) -> FileSet:
     used = {path for group in groups for path in group}
     strays = natural_order(os.path.basename(path) for path in found if path not in used)
     notices = [f"Passed over, as no part of the series: {listing(strays, 5)}."] if strays else []
+    if not fields and len(by_name) > 1 and max(map(len, by_name)) > 1:
+        odd = [os.path.basename(family[0]) for family in by_name if len(family) == 1 and family[0] in used]
+        notices += [f"Taken as part of the series, though named unlike the rest: {listing(odd, 5)}."] if odd else []
     return FileSet(groups=groups, fields=fields, notices=notices)
 
 
@@ -109,23 +110,26 @@ def _size_and_time(path: str) -> tuple[int, int]:
 
 def _expand(given: list[str]) -> tuple[dict[str, bool], set[str]]:
     """Every path, with whether it is a folder; and those that the user named or matched, rather than their folder."""
-    found: dict[str, bool] = {}
-    named: set[str] = set()
+    matched: dict[str, bool] = {}
     for entry in map(os.path.expanduser, given):
         matches = [entry] if os.path.lexists(entry) else glob.glob(entry, recursive=True)
         if not matches:
             cause = "matches no file" if glob.has_magic(entry) else "does not exist"
             raise InputError(f"{entry} {cause}. Check the path; it starts from {os.getcwd()} unless it is absolute.")
-        paths = {os.path.abspath(match): os.path.isdir(match) for match in matches}
-        for path, is_folder in paths.items():
-            beside_files = is_folder and (
-                os.path.dirname(path) in map(os.path.dirname, named) or not all(paths.values())
-            )
-            if is_folder and not beside_files and not kinds.is_zarr(path):
-                found.update(_members(path))
-            else:
-                found[path] = is_folder
-                named.add(path)
+        matched |= {os.path.abspath(match): os.path.isdir(match) for match in matches}
+    # folder/* means the folder's files, like the folder itself, and not those of its subfolders.
+    folders = [path for path, is_folder in matched.items() if is_folder and not kinds.is_zarr(path)]
+    with_files = {os.path.dirname(path) for path, is_folder in matched.items() if not is_folder}
+    starred = {
+        parent
+        for parent in with_files.intersection(map(os.path.dirname, folders))
+        if _members(parent).keys() <= matched.keys()
+    }
+    entered = [folder for folder in folders if os.path.dirname(folder) not in starred]
+    named = matched.keys() - entered
+    found = {path: matched[path] for path in matched if path in named}
+    for folder in entered:
+        found |= _members(folder)
     return found, named
 
 
@@ -135,57 +139,6 @@ def _members(folder: str) -> dict[str, bool]:
             return {entry.path: entry.is_dir() for entry in entries if not entry.name.startswith((".", "~$"))}
     except PermissionError as error:
         raise kinds.unreadable(folder, error) from None
-
-
-def _of_one_format(found: dict[str, bool], named: set[str], options: ReadOptions, source: str) -> list[str]:
-    def kind_of(path: str) -> str:
-        if found[path]:
-            return (
-                "zarr" if (path.endswith(".zarr") or kinds.is_zarr(path)) and not kinds.is_own_output(path) else "other"
-            )
-        if len(found) > 1 and families.stem_of(path).lower() in _NOTES:
-            return "other"
-        return kinds.kind_by_suffix(path) or ""
-
-    by_kind = families.grouped(found, kind_of)
-    by_kind.pop("other", None)
-    for paths in families.grouped(by_kind.pop("", []), _suffix_class).values():
-        kind = "raw" if options.shape else next(filter(None, map(kinds.kind_by_content, paths[:3])), None)
-        if kind or named.issuperset(found):
-            by_kind.setdefault(kind or "unknown", []).extend(paths)
-    if len(by_kind) > 1:
-        by_kind.pop("unknown", None)
-    if not by_kind:
-        own = any(is_folder and kinds.is_own_output(path) for path, is_folder in found.items())
-        raise InputError(
-            f"{source} holds no snapshots in a known format"
-            + (f", only {listing(sorted(map(os.path.basename, found)), 5)}" if found else "")
-            + (" (streampod's own output is no input)" if own else "")
-            + ". Name the data files, or the folder that holds them; raw binary needs --shape and --dtype."
-        )
-    if len(by_kind) == 1:
-        return next(iter(by_kind.values()))
-    return _likeliest(by_kind, options, source)
-
-
-def _suffix_class(path: str) -> str:
-    return os.path.splitext(path)[1].rstrip("0123456789")
-
-
-def _likeliest(by_kind: dict[str, list[str]], options: ReadOptions, source: str) -> list[str]:
-    """The format that has a numbered series; among several, the one that is no preview or log."""
-    if options.shape and (raw := by_kind.get("raw") or by_kind.get("table")):
-        return raw
-    serial = [kind for kind, paths in by_kind.items() if len(families.families_of(paths)) < len(paths)]
-    rivals = serial or list(by_kind)
-    rivals = [kind for kind in rivals if kind not in _BYPRODUCTS] or [max(rivals, key=_BYPRODUCTS.index)]
-    if len(rivals) > 1:
-        examples = listing(os.path.basename(min(by_kind[kind])) for kind in rivals)
-        suffix = os.path.splitext(by_kind[rivals[0]][0])[1]
-        raise InputError(
-            f"{source} holds data in several formats ({examples}). Name the files, or use a glob like '*{suffix}'."
-        )
-    return by_kind[rivals[0]]
 
 
 def _from_lists(options: ReadOptions) -> FileSet:

@@ -14,7 +14,7 @@ from streampod.sources.contents import COMPONENT, Contents, damaged, in_memory, 
 from streampod.sources.formats import Opener
 from streampod.sources.indexes import foam_file, foam_times
 from streampod.sources.kinds import first_bytes
-from streampod.sources.numerals import parse_stream
+from streampod.sources.numerals import parse_stream, split_counted
 from streampod.sources.protocol import Coordinate, ReadOptions
 
 _WIDTHS = {b"Scalar": 1, b"SphericalTensor": 1, b"Vector": 3, b"SymmTensor": 6, b"Tensor": 9}
@@ -92,11 +92,8 @@ class _FoamFile:
         text = np.frombuffer(self.text, np.uint8)
         numbers = np.empty(np.count_nonzero(text <= ord(" ")) + count)
         numbers = numbers[: parse_stream(text, self._position, ord("."), numbers)[0]]
-        heads, position = np.empty(count, np.intp), 0
-        for face in range(count):  # each begins with the number of its points
-            heads[face] = position
-            position += int(numbers[position]) + 1
-        return np.append(heads, position) - np.arange(count + 1), np.delete(numbers[:position], heads).astype(np.intp)
+        sizes, points = split_counted(numbers, count)
+        return np.append(0, np.cumsum(sizes)), points
 
 
 def opener(options: ReadOptions) -> Opener:

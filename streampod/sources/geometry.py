@@ -73,7 +73,7 @@ def _add_recognised(geometry: Geometry, contents: Contents, field_name: str) -> 
         last = path.rpartition("/")[2]
         match = COORDINATE_NAME.fullmatch(last)
         label = match["axis"].lower() if match else "points" if POINTS_NAME.fullmatch(last) else None
-        if label and label not in found and path != field_name and contents.variables[path].is_real:
+        if label and label not in found and not _is_sibling(path, field_name) and contents.variables[path].is_real:
             variable = contents.variables[path]
             if label == "points" or variable.shape == geometry.shape or math.prod(variable.shape) in geometry.shape:
                 found[label] = path, variable
@@ -104,6 +104,12 @@ def _add_recognised(geometry: Geometry, contents: Contents, field_name: str) -> 
     _name_the_rest(geometry, taken=bool(spanning))
     for label, (values, variable) in spanning.items():
         geometry.add(label, geometry.axes, values, variable)
+
+
+def _is_sibling(path: str, field_name: str) -> bool:
+    """velocity/y is no coordinate of velocity/x."""
+    group, _, last = field_name.rpartition("/")
+    return path == field_name or bool(group and COORDINATE_NAME.fullmatch(last) and path.startswith(f"{group}/"))
 
 
 def _line(variable: Variable, axis: int, share: float) -> NDArray[np.float64]:

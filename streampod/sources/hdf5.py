@@ -3,14 +3,14 @@
 import math
 import os
 from collections.abc import Mapping
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import h5py
 import numpy as np
 
 from streampod.errors import InputError, import_extra
-from streampod.sources.contents import Contents, LazyMapping, Variable
+from streampod.sources.contents import RECENT, Contents, LazyMapping, Variable
 from streampod.sources.hdf5_chunks import Inflating, can_inflate
 from streampod.sources.packing import packing_of, text_of
 from streampod.sources.storage import Sliced, Storage
@@ -58,7 +58,9 @@ def contents_of(root: h5py.Group, path: str, file: File | None) -> Contents:
     netcdf = h5py.h5a.exists(root.id, b"_NCProperties") or path.endswith((".nc", ".nc4"))
     return Contents(
         path=path,
-        variables=LazyMapping(partial(_dataset_names, root), partial(_load_variable, root, file, netcdf)),
+        variables=LazyMapping(
+            partial(_dataset_names, root), lru_cache(RECENT)(partial(_load_variable, root, file, netcdf))
+        ),
         group_attributes=lambda group: attributes_of(root[group] if group else root),
         stackable=not netcdf,
         held_bytes=_HELD_BYTES + _NAME_BYTES * len(root),

@@ -73,6 +73,8 @@ def _require_whole(file: File, tiff: Any, stack: "_Pages") -> None:
     """The library only logs that pages are lost, and goes on with the rest."""
     link = file.bytes_at(tiff.pages.next_page_offset, struct.calcsize(tiff.tiff.offsetformat))
     promised = (tiff.imagej_metadata or {}).get("images", 0)
+    if tiff.shaped_metadata:
+        promised = math.prod(tiff.shaped_metadata[0].get("shape", ())) // math.prod(tiff.pages.first.shape)
     if any(link) or promised > math.prod(stack.shape) // math.prod(tiff.pages.first.shape):
         raise damaged(file.path, "some of its pages are lost")
 

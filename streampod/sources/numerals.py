@@ -1,12 +1,13 @@
 """Decimal numerals to float64, compiled, so that threads parse text side by side."""
 
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 from numba import njit, types
 from numpy.typing import NDArray
 
-from streampod.arrays import Bools, Bytes
+from streampod.arrays import Bools, Bytes, Ints
 
 BLANKS = 0
 """As a separator: any run of spaces and tabs."""
@@ -130,7 +131,7 @@ def parse_rows(
                 break
             quoted = text[at] == _QUOTE
             start = at + quoted
-            value, at = _number(text, start, decimal)
+            value, at = _number(text, start, decimal if quoted or decimal != separator else _POINT)
             end = at
             if quoted or at == start or not _ends_cell(text[at], separator):
                 number_end, at = at, start
@@ -190,3 +191,19 @@ def parse_stream(text: Bytes, at: int, decimal: int, out: NDArray[np.float64]) -
             count += 1
         repeats, at = 1, end
     return count, at
+
+
+@njit(types.void(types.int64[::1], types.int64[::1]), nogil=True, cache=True, boundscheck=True)
+def _find_heads(numbers: Ints, heads: Ints) -> None:
+    position = 0
+    for entry in range(len(heads) - 1):
+        heads[entry] = position
+        position += numbers[position] + 1
+    heads[-1] = position
+
+
+def split_counted(numbers: NDArray[Any], count: int) -> tuple[Ints, Ints]:
+    """`count` lists that each begin with their length, as their lengths and all their members."""
+    whole, heads = numbers.astype(np.int64), np.empty(count + 1, np.int64)
+    _find_heads(whole, heads)
+    return whole[heads[:-1]], np.delete(whole[: heads[-1]], heads[:-1])

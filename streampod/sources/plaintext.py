@@ -13,12 +13,18 @@ _MARKS = (
 def plain_bytes(content: bytes) -> bytes:
     """The text in an encoding that extends ASCII, with no byte-order mark, and a line feed ending each line."""
     encoding = next((encoding for mark, encoding in _MARKS if content.startswith(mark)), None)
-    if encoding is None and content[:64].count(0) == len(content[:64]) // 2 > 0:
+    if encoding is None and _looks_like_utf16(content[:64]):
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
     if encoding:
         content = content.decode(encoding, "replace").encode()
     content = content.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
     return content if b"\n" in content[:65536] else content.replace(b"\r", b"\n")
+
+
+def _looks_like_utf16(head: bytes) -> bool:
+    """Every other byte of Latin text is zero."""
+    fewer, more = sorted((head[::2].count(0), head[1::2].count(0)))
+    return fewer == 0 and 3 * more > len(head)
 
 
 def decoded(content: bytes) -> str:

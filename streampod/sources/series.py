@@ -14,7 +14,7 @@ from streampod.arrays import Box, Floats, box_shape
 from streampod.errors import InputError
 from streampod.sources.axes import Context
 from streampod.sources.calendars import Clock, Times
-from streampod.sources.contents import Contents
+from streampod.sources.contents import RECENT, Contents
 from streampod.sources.protocol import Access, Input, Layout, ReadOptions
 from streampod.sources.recipe import Recipe, make_recipe
 from streampod.sources.run import Run
@@ -183,8 +183,14 @@ class GridSeries:
             run = self._run(number, keep=len(wanted) < len(taken) or box_shape(box) != self.layout.shape)
             if wanted[-1] >= run.steps:
                 raise InputError(f"{self.inputs[index].name} has lost steps since they were counted. Run again.")
-            run.read(wanted, box, out)
-            return run.times(wanted, self._clock)[0]
+            # A stack's entries are asked for their times while they are still at hand.
+            batch = max(1, RECENT // (2 * len(run.variables))) if run.variables[0].members else len(wanted)
+            times = np.empty(len(wanted))
+            for start in range(0, len(wanted), batch):
+                part = slice(start, start + batch)
+                run.read(wanted[part], box, out[part])
+                times[part] = run.times(wanted[part], self._clock)[0]
+            return times
 
     def _run(self, number: int, keep: bool) -> Run:
         """A run that is dropped from here closes its files when its last reader is done."""

@@ -62,6 +62,8 @@ def _contents(path: str, table: Table, first: Arrangement | None) -> tuple[Conte
         values = np.delete(table.columns, table.labels, axis=0).T
         values = values[:, 0] if values.shape[1] == 1 else values
         return Contents(path=path, variables={UNNAMED: in_memory(values)}, unnamed=True), None
+    if table.labels:
+        notices.append(f"Columns of text are passed over: {', '.join(headings[place] for place in table.labels)}.")
     columns, units = _named_columns(path, headings, table)
     times = columns.pop("time", None)
     positions = {name: columns.pop(name) for name in "xyz" if name in columns}
@@ -69,6 +71,10 @@ def _contents(path: str, table: Table, first: Arrangement | None) -> tuple[Conte
         probes = np.stack([values for name, values in columns.items() if not _BOOKKEEPING.fullmatch(name)], axis=1)
         variables = {UNNAMED: in_memory(probes, axes=("time", "point")), "time": in_memory(times, axes=("time",))}
         return Contents(path=path, variables=variables, unnamed=True), None
+    for name, values in positions.items():
+        if not np.isfinite(values).all():
+            row = np.argmin(np.isfinite(values)) + 1
+            raise InputError(f"{path}: row {row} of the data has no number for the coordinate {name}. Mend that row.")
     frames = _frames(path, times, positions)
     count = table.columns.shape[1] // frames
     arrangement = arrange({name: values[:count] for name, values in positions.items()}, count, table.shape, first)
@@ -160,7 +166,7 @@ def _invalid_rows(columns: dict[str, Column], is_davis: bool, notices: list[str]
     by_name = {name.lower(): values for name, values in columns.items()}
     rules = {f"{name} is not positive": ~(by_name[name] > 0) for name in _POSITIVE_IF_VALID if name in by_name}
     if {"u", "v"} <= by_name.keys() <= _OPENPIV_NAMES:
-        rules |= {f"{name} is not 0": by_name[name] != 0 for name in ("flags", "mask") if name in by_name}
+        rules |= {f"{name} is not 0": abs(by_name[name]) > 0 for name in ("flags", "mask") if name in by_name}
     if is_davis and not rules:
         rules["all components are 0"] = ~np.any(list(columns.values()), axis=0)
     if not rules:

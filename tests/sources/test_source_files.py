@@ -77,12 +77,25 @@ def test_fields_pair_their_files(tmp_path, pattern, fields):
         ("u.npy v.npy", {}, "u, v"),
         ("u_1.h5 u_2.h5 v_1.h5 v_3.h5", {"fields": ("u", "v")}, "u_2.h5 has no partner"),
         ("a_1.h5 a_2.h5 a_1.npy a_2.npy", {}, "several formats"),
+        ("a_1.vec a_1.csv a_2.vec a_2.csv", {}, "several formats"),
         ("notes.md", {}, "no snapshots"),
     ],
 )
 def test_ambiguous_folders_are_refused(tmp_path, names, options, message):
     with pytest.raises(InputError, match=message):
         found(tmp_path, names.split(), **options)
+
+
+def test_one_file_of_data_among_plots_and_a_mesh(tmp_path):
+    np.save(tmp_path / "flow.npy", sample())
+    assert found(tmp_path, ["mesh.npy", "x.npy", "plot1.png", "plot2.png"])[0] == ["flow.npy"]
+
+
+def test_a_star_leaves_out_subfolders_and_flags_odd_names(tmp_path):
+    groups, notices = found(tmp_path, ["a/u_0.h5", "u_1.h5", "u_2.h5", "grid.h5", "last.h5"], str(tmp_path / "*"))
+    assert groups == ["last.h5", "u_1.h5", "u_2.h5"]
+    assert "last.h5" in notices[1]
+    assert found(tmp_path, [], [tmp_path / "a", tmp_path / "u_1.h5"])[0] == ["a/u_0.h5", "u_1.h5"]
 
 
 def test_nothing_matching_is_refused(tmp_path):

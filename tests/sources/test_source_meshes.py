@@ -19,6 +19,7 @@ def empty_dataset(kind):
     dataset = getattr(model, f"vtk{kind}")()
     if kind == "UnstructuredGrid":
         dataset.InsertNextCell(model.VTK_TETRA, 4, [0, 1, 4, 12])
+        dataset.InsertNextCell(model.VTK_LINE, 2, [2, 3])
     else:
         dataset.SetDimensions(4, 3, 2)
     if kind == "ImageData":
@@ -45,6 +46,7 @@ def write_vtk(folder, kind, suffix):
         writer = vtkIOLegacy.vtkDataSetWriter() if suffix == "vtk" else getattr(vtkIOXML, f"vtkXML{kind}Writer")()
         if suffix == "vtk" and step:
             writer.SetFileTypeToBinary()
+            writer.SetFileVersion(42)
         writer.SetFileName(str(folder / f"s_{step}.{suffix}"))
         writer.SetInputData(dataset)
         writer.Write()
@@ -66,15 +68,30 @@ def test_vtk(tmp_path, kind, suffix, legacy, capfd):
         assert np.allclose(centres, X[:-1] + 0.25)
     else:
         assert [layout.cells[name].tolist() for name in ("connectivity", "offsets", "types")] == [
-            [0, 1, 4, 12],
-            [0, 4],
-            [10],
+            [0, 1, 4, 12, 2, 3],
+            [0, 4, 6],
+            [10, 3],
         ]
+        centres = assert_reads(tmp_path, PRESSURE[:, 0, 0, :2], fields=("p",)).layout.coordinates
+        assert [centres[axis].values[0] for axis in "xyz"] == POINTS[[0, 1, 4, 12]].mean(axis=0).tolist()
     assert_refused(tmp_path, "several fields", "U")
     for path in sorted(tmp_path.iterdir(), reverse=True):
-        os.truncate(path, path.stat().st_size * 3 // 4)
-        assert_refused(path, path.name, "truncated", fields=("U",))
+        for size in range(path.stat().st_size * 3 // 4, 0, -23):
+            os.truncate(path, size)
+            assert_refused(path, path.name, fields=("U",))
     assert not capfd.readouterr().err
+
+
+def test_legacy_attributes_of_a_surface(tmp_path):
+    (tmp_path / "a.vtk").write_text(
+        "# vtk DataFile Version 2.0\n\nASCII\nDATASET POLYDATA\nFIELD f 1\nTIME 1 1 double\n2.5\n"
+        "POINTS 3 float\n0 0 0 3 0 0 0 6 0\nMETADATA\nINFORMATION 0\n\nPOLYGONS 1 4\n3 0 1 2\n"
+        "CELL_DATA 1\nSCALARS area int\nLOOKUP_TABLE default\n9\n"
+        "POINT_DATA 3\nSCALARS wall%20heat double 1\nLOOKUP_TABLE t\n1 2 3\nLOOKUP_TABLE t 1\n0 0 0 1\n"
+        "VECTORS U float\n1 2 3 4 5 6 7 8 9"
+    )
+    assert_reads(tmp_path, [[[1, 2, 3], [1, 4, 7], [2, 5, 8], [3, 6, 9]]], [2.5], fields=("wall heat", "U"))
+    assert assert_reads(tmp_path, [[9]], [2.5], fields=("area",)).layout.coordinates["y"].values == [2]
 
 
 def test_a_collection_gives_files_and_times(tmp_path):
