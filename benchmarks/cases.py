@@ -20,7 +20,7 @@ class Wake:
         self.count, self.shape, self.noise = count, shape, noise
         self.radii = smallest * 4 ** random.random(48)
         self.strengths = (-1) ** np.arange(48) * random.uniform(0.5, 1.5, 48)
-        self.starts, self.speeds = random.random(48), random.uniform(0.45, 0.6, 48)
+        self.starts, self.speeds = random.random(48), random.uniform(1.5, 2.0, 48)
         self.across = np.ones((48, 1))
         for length in shape[:-1]:
             profile = self._profiles(np.arange(length) / length - random.normal(0.5, 0.07, (48, 1)))

@@ -26,6 +26,7 @@ class Display(Reporter):
         """`quiet` leaves only the notices, and `silent` nothing."""
         super().__init__()
         self.quiet, self.silent = quiet or silent, silent
+        self.way_on = "the same command"  # for a job that is stopped
         self._terminal = sys.stderr.isatty()
         self._last_line = time.monotonic()
 
@@ -59,10 +60,10 @@ class Display(Reporter):
         else:
             notes.append(f"{duration_text(seconds * max(0, stage.total - stage.done) / done)} left")
         if not self._terminal:
-            self.say(f"{stage.name:<10}{'  '.join(notes)}")
+            self.say(f"{stage.name:<11}{'  '.join(notes)}")
             return
         columns = shutil.get_terminal_size().columns
         width = max(0, min(30, columns - 52))
         filled = round(stage.share * width)
-        line = f"{stage.name:<10}[{'#' * filled}{'-' * (width - filled)}] {'  '.join(notes)}"
+        line = f"{stage.name:<11}[{'#' * filled}{'-' * (width - filled)}] {'  '.join(notes)}"
         click.echo(f"\r\x1b[K{line[: columns - 1]}", err=True, nl=ended)

@@ -17,8 +17,8 @@ _TABLE_ROWS = 8
 def show_result(out: str, status: dict[str, Any], *, next_steps: bool = False) -> None:
     rank, stored = status["rank"], status["store_bytes"]
     click.echo(
-        f"\n{count_text(rank, 'mode')} of {count_text(status['snapshots'], 'snapshot')} of {', '.join(status['fields'])} "
-        f"on {shape_text(status['shape'])}{', centred' if status['settings']['center'] else ''}\n"
+        f"\n{count_text(rank, 'mode')} of {count_text(status['snapshots'], 'snapshot')} of "
+        f"{', '.join(status['fields'])} on {shape_text(status['shape'])}{', centred' if status['settings']['center'] else ''}\n"
         f"error     at most {bound_text(status['error_bound'])} of the energy "
         f"(compression alone: {bound_text(status['compression_error'])})\n"
         f"store     {size_text(stored)}, {100 * stored / max(1, status['input_bytes']):.3g} % of the input's "
@@ -56,9 +56,7 @@ def info(out: str, as_json: bool) -> None:
     if status["status"] != "complete":
         click.echo(f"stage     {status['stage']}, {status['progress']:.0%} done")
         if job := status.get("job"):
-            click.echo(
-                f"stored    {job['stored_snapshots']:,} of {count_text(job['snapshots'], 'snapshot')}, in {size_text(job['store_bytes'])}"
-            )
+            click.echo(f"stored    {job['stored_snapshots']:,} of {count_text(job['snapshots'], 'snapshot')}")
         if "message" in status:
             click.echo(f"cause     {status['message']}")
         if status["status"] != "running":

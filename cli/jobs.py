@@ -11,20 +11,13 @@ import click
 import streampod
 from streampod.cli import options
 from streampod.cli.inspection import show_result
-from streampod.cli.main import Interrupted
 
 
 @contextmanager
 def _resumable(out: str, memory: str | None) -> Iterator[None]:
     display = click.get_current_context().obj
-    try:
-        yield
-    except Interrupted as interruption:
-        command = shlex.join(["streampod", "resume", out, *(["--memory", memory] if memory else [])])
-        interruption.advice = (
-            f"Finished work is kept. To go on, run: {command}" if display.begun else "Nothing was changed."
-        )
-        raise
+    display.way_on = shlex.join(["streampod", "resume", out, *(["--memory", memory] if memory else [])])
+    yield
     if not display.quiet:
         show_result(out, streampod.info(out), next_steps=True)
 

@@ -5,7 +5,10 @@ import importlib
 import os
 import signal
 import sys
+import threading
+import time
 import traceback
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NoReturn
 
@@ -23,13 +26,12 @@ _COMMANDS = {
     "dmd": "analyses", "spod": "analyses", "mpod": "analyses", "project": "analyses",
     "wabbit-post": "wabbit_post",
 }  # fmt: skip
+_GRACE_SECONDS = 3.0
 _SHARED_BY_RANKS = ("run", "resume", "wabbit-post")
 
 
-class Interrupted(BaseException):
-    def __init__(self, number: int) -> None:
-        self.number = number
-        self.advice = ""
+class _Interrupted(BaseException):
+    """Not a KeyboardInterrupt, which click would catch."""
 
 
 class _Commands(click.Group):
@@ -58,11 +60,6 @@ def commands(context: click.Context) -> None:
         context.exit()  # one copy is enough
 
 
-def _interrupt(number: int, _: Any) -> None:
-    signal.signal(number, signal.SIG_DFL)  # a second one ends the job at once, which is safe too
-    raise Interrupted(number)
-
-
 def _leave(status: int) -> NoReturn:
     """Without waiting for a thread that is deep in LAPACK, or for the interpreter to free the compiler."""
     for stream in (sys.stdout, sys.stderr):
@@ -72,22 +69,39 @@ def _leave(status: int) -> NoReturn:
     os._exit(status)
 
 
+def _heed_signals(display: Display) -> Callable[[], NoReturn]:
+    """Workers get a moment to commit what they have. Ending without that is safe too, and a second signal does it."""
+
+    def stop() -> NoReturn:
+        if not display.silent:
+            advice = f" Finished work is kept. To go on, run: {display.way_on}" if display.begun else ""
+            display.say(f"Stopped.{advice}")
+        _leave(1)
+
+    def interrupt(number: int, _: Any) -> None:
+        signal.signal(number, signal.SIG_DFL)
+        threading.Timer(_GRACE_SECONDS, stop).start()
+        raise _Interrupted
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, interrupt)
+    return stop
+
+
 def main() -> None:
     display = Display(silent=launched_as()[0] > 0)
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, _interrupt)
+    stop = _heed_signals(display)
     try:
         with hosted(display):
             status = commands.main(prog_name="streampod", standalone_mode=False, obj=display) or 0
-    except Interrupted as interruption:
-        if not display.silent:
-            display.say(f"Stopped. {interruption.advice}".strip())
-        _leave(1)
+    except _Interrupted:
+        stop()
     except click.ClickException as error:
-        if not display.silent:
-            error.show()
+        _let_the_first_rank_speak(display)
+        error.show()
         status = error.exit_code
     except (streampod.StreampodError, OSError, MemoryError) as error:
+        _let_the_first_rank_speak(display)
         cause = "The machine ran out of memory. Give a smaller --memory." if isinstance(error, MemoryError) else error
         display.say(f"error: {cause}")
         status = 2 if isinstance(error, streampod.InputError) else 1
@@ -97,3 +111,9 @@ def main() -> None:
     if status:
         _leave(status)
     gc.freeze()  # spares the exit a last collection of the compiler's objects
+
+
+def _let_the_first_rank_speak(display: Display) -> None:
+    """Where all ranks meet the same fault, the first ends the job meanwhile, and the message appears once."""
+    if display.silent:
+        time.sleep(1.5)

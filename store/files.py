@@ -60,9 +60,13 @@ def _sync_folder(folder: Path) -> None:
         os.close(descriptor)
 
 
+def _framed(text: bytes) -> list[bytes]:
+    return [b'{"crc32c": "%08x", "value": ' % checksum(text), text, b"}\n"]
+
+
 def write_record(path: Path, value: Any, *, durable: bool = True) -> None:
     text = json.dumps(value, allow_nan=False).encode()
-    commit(path, [b'{"crc32c": "%08x", "value": ' % checksum(text), text, b"}\n"], durable=durable)
+    commit(path, _framed(text), durable=durable)
 
 
 def read_record(path: Path) -> Any:
@@ -70,7 +74,7 @@ def read_record(path: Path) -> Any:
         content = path.read_bytes()
     except FileNotFoundError:
         raise DamageError(path, "the file is missing") from None
-    head, text = content[:32], content[32:-2]
-    if head != b'{"crc32c": "%08x", "value": ' % checksum(text):
+    text = content[32:-2]
+    if content != b"".join(_framed(text)):
         raise DamageError(path, "the checksum does not match")
     return json.loads(text)

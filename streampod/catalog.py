@@ -108,8 +108,8 @@ class Catalog:
         if absent and not append and series.failure is None:
             raise InputError(
                 f"{absent[0][0].name}: the output folder holds this input"
-                f"{f' and {len(absent) - 1} more' if absent[1:] else ''}, which this run does not name. Use --append to "
-                "keep what is stored and add the new inputs, --overwrite to start again, or give -o another folder."
+                f"{f' and {len(absent) - 1} more' if absent[1:] else ''}, which this run does not name. Use --append "
+                "to keep what is stored and add the new inputs, --overwrite to start again, or another -o folder."
             )
         return Catalog([run for group in absent for run in group] + runs, next_row, series.keep_order)
 

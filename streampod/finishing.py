@@ -105,7 +105,8 @@ def _remark_on(solution: Solution, settings: Settings, context: Context) -> None
         notice(f"With {rank} modes the error bound is {bound:.3g}, so --error {settings.error:g} is not met. {way_out}")
     elif isinstance(settings.modes, int) and rank < settings.modes:
         notice(f"{rank} modes meet --error {settings.error:g}, which is fewer than the {settings.modes} allowed.")
-    first = solution.array("coefficients")[:, :1].copy() if rank and not settings.center else np.zeros(1)
+    centred = settings.center or settings.anomaly or settings.detrend
+    first = solution.array("coefficients")[:, :1].copy() if rank and not centred else np.zeros(1)
     if len(first) > 2 and first.mean() ** 2 > 0.98 * np.square(first).mean():
         context.reporter.hint("Mode 1 is just the mean. With --center, modes and --error refer to the fluctuations.")
 
@@ -149,7 +150,7 @@ def _publish(folder: Folder, series: StoredSeries, path: Path, solution: Solutio
 
 
 def zarr_copies(stored: StoredResult) -> dict[str, tuple[zarr_nodes.Node, Floats]]:
-    """The arrays that plain zarr and xarray read. They are copies, since a set of arrays cannot be swapped atomically."""
+    """The arrays that plain zarr and xarray read. Copies, since a set of arrays cannot be swapped atomically."""
     # Under the name "units", xarray would turn the times into dates, or fail where it cannot.
     clock = {f"time_{name}": text for name, text in stored.layout.attributes.get("time", {}).items()}
     arrays = {

@@ -23,7 +23,7 @@ _CHECKS: dict[str, Callable[[Path], object]] = {
 
 
 def find_damage(folder: Folder, context: Context) -> tuple[int, list[DamageError]]:
-    """Check every file against its checksum, and that none that the result needs is missing. Returns their number too."""
+    """The number of files that are there or that the result needs, and those that are damaged or missing."""
     faults: dict[Path, DamageError] = {}
 
     def attempt(check: Callable[[], object]) -> None:

@@ -2,7 +2,9 @@
 
 import os
 import time
-from contextlib import ExitStack, closing, suppress
+import traceback
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -21,8 +23,8 @@ from streampod.memory import PeakWatch
 from streampod.planning import kind_name, make_plan
 from streampod.products import combination
 from streampod.progress import Stage
-from streampod.reuse import WAYS_OUT, Tighten, judge_store, require_same_meaning
-from streampod.settings import Settings
+from streampod.reuse import WAYS_OUT, Tighten, changed_options, judge_store, require_same_meaning
+from streampod.settings import Settings, flag
 from streampod.solving.certificate import Certificate
 from streampod.sources import names_files, open_series
 from streampod.sources.protocol import Survey
@@ -30,7 +32,7 @@ from streampod.state import CATALOG, COMPLAINT, PROGRESS, REQUEST, SERIES, State
 from streampod.store.files import make_folder, unique_name, write_record
 from streampod.store.folder import Folder, remove
 from streampod.stored import StoredSeries, basis_kind
-from streampod.treatments import needs_statistics, treat
+from streampod.treatments import needs_statistics, treat, widen_for_filling
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -57,18 +59,34 @@ def open_inputs(inputs: Any, settings: Settings, stored: StoredSeries | None = N
     if settings.derive:
         from streampod.sources.vorticity import derive_vorticity
 
-        return derive_vorticity(series)
+        series = derive_vorticity(series)
+    widen_for_filling(series, settings)
     return series
 
 
 def run_job(request: Request, folder: Folder, context: Context) -> None:
-    with explain_system_error(folder.root):
+    if len(set(context.team.gather(str(folder.root)))) > 1:  # each rank has a job of its own
+        context = context.alone()
+    with explain_system_error(folder.root), context.team.failing_together(), _releasing_files():
         try:
             _Job(request, folder, context).run()
         except DamageError:
             if context.team.size > 1 or read_optional(folder.data / COMPLAINT) is None:
                 raise
             _Job(replace(request, overwrite=False), folder, context).run()  # which clears the damage first
+
+
+@contextmanager
+def _releasing_files() -> Iterator[None]:
+    """A traceback holds its frames' open files, and HDF5 would then refuse the user's attempt to mend the bad one."""
+    try:
+        yield
+    except InputError as error:
+        link: BaseException | None = error
+        while link:
+            traceback.clear_frames(link.__traceback__)
+            link = link.__cause__ or link.__context__
+        raise
 
 
 class _Job:
@@ -214,8 +232,8 @@ class _Job:
             unfinished = state.result is None or not state.result.startswith(stored.path.name)
             kept = catalog.rows()
             if unfinished and complaint.get("input"):
-                # After bad input, the way out may be another option, and the snapshot that set the mask may be the bad one.
-                changed = stored.settings.meaning() != self.settings.meaning() and "--gaps" in complaint["text"]
+                # The message may have advised another option, and the snapshot that set the mask may be the bad one.
+                changed = any(flag(name) in complaint["text"] for name in changed_options(stored, self.settings))
                 if changed or not held[kept[kept < len(held)]].any() or old.runs[0].row not in kept:
                     return None
             require_alike(self.series, stored.layout, WAYS_OUT)

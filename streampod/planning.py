@@ -1,4 +1,4 @@
-"""What a job will take, found before any work: the facts that `plan` and `run` print, and the refusal of a small cap."""
+"""What a job will take, found before any work: what `plan` and `run` print, and the refusal of a small cap."""
 
 import math
 from typing import Any
@@ -11,7 +11,7 @@ from streampod.settings import Settings
 from streampod.solving.eigen import least_solver_bytes
 from streampod.sources.protocol import Survey
 from streampod.stored import basis_kind
-from streampod.treatments import needs_statistics
+from streampod.treatments import check_options, needs_statistics, treatment_bytes
 from streampod.wording import count_text, shape_text, size_text
 
 _ROW_BYTES = 120  # the arrays that hold a number or two for each snapshot
@@ -29,13 +29,15 @@ def make_plan(series: Survey, settings: Settings, context: Context, *, sample: b
     kind, layout = basis_kind(kind_name(series, settings)), series.layout
     kind.load_kernels(settings, layout)
     combination.load_kernels()
+    check_options(series, settings, context.reporter)
+    first_pass, treating = treatment_bytes(series, settings)
     snapshots = sum(source.steps for source in series.inputs)
     vectors = min(snapshots, settings.modes if isinstance(settings.modes, int) else 1) + 1
     kept = _ROW_BYTES * snapshots + _INPUT_BYTES * len(series.inputs) + _LATE_BYTES
     spare = context.budget.spare() - kept
     estimate = kind.estimate(series, settings, max(0, spare), context.threads, False)
     products = least_product_bytes(snapshots, vectors, 512) + 8 * snapshots * vectors
-    least = max(estimate.least_bytes, products, least_solver_bytes(snapshots, vectors))
+    least = max(first_pass, estimate.least_bytes + treating, products, least_solver_bytes(snapshots, vectors))
     if spare < least:
         raise context.budget.refusal(least - spare, "the smallest plan")
     if sample:

@@ -1,15 +1,22 @@
 """A finished decomposition."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from streampod.analyses.methods import Analyses
+from streampod.api import PathLike
 from streampod.arrays import Floats
+from streampod.context import open_context
 from streampod.errors import InputError
 from streampod.fields import Combination, Fields
 from streampod.store.folder import Folder
 from streampod.stored import StoredResult
+
+if TYPE_CHECKING:
+    from streampod.export.product import Choice
+    from streampod.export.region import BoxChoice
 
 
 class Result(Analyses):
@@ -72,6 +79,35 @@ class Result(Analyses):
             len(stored.order),
             lambda i: Combination(stored.snapshots, stored.order[i : i + 1], np.ones(1), 1.0),
         )
+
+    def export(
+        self,
+        target: PathLike,
+        *,
+        modes: "Choice | None" = None,
+        reconstruction: "Choice | None" = None,
+        snapshots: "Choice | None" = None,
+        mean: bool = False,
+        rank: int | str | None = None,
+        table: str | None = None,
+        box: "BoxChoice | None" = None,
+        level: int | str | None = None,
+        overwrite: bool = False,
+        memory: int | str | None = None,
+        threads: int | None = None,
+    ) -> Path:
+        """Write all modes, or what a keyword chooses, in the format that the suffix of `target` names.
+
+        The keywords are the options of `streampod export`. `modes`, `reconstruction` and `snapshots` take True for
+        all, indices from 0 such as `range(10)`, or the command line's text, where modes count from 1: "1-10".
+        """
+        with open_context(memory, threads) as context:
+            from streampod.export.request import requested_product
+            from streampod.export.writing import write_product
+
+            choices = {"modes": modes, "reconstruction": reconstruction, "snapshots": snapshots, "mean": mean}
+            product = requested_product(self, Path(target), context.reporter, choices, rank, table)
+            return write_product(self._stored, product, target, context, level=level, box=box, overwrite=overwrite)
 
     def _mean(self, factor: float = 1.0) -> Fields:
         """The mean in time, whether or not it was subtracted, as a sequence of one."""

@@ -24,14 +24,18 @@ class Tighten(Exception):
         self.tolerance = tolerance
 
 
+def changed_options(stored: StoredSeries, settings: Settings) -> list[str]:
+    old = stored.settings.meaning()
+    return [name for name, value in settings.meaning().items() if value != old[name]]
+
+
 def require_same_meaning(stored: StoredSeries, settings: Settings, folder: Folder) -> None:
-    old, new = stored.settings.meaning(), settings.meaning()
-    for name, value in new.items():
-        if value != old[name]:
-            raise InputError(
-                f"{folder.root}: its snapshots were stored {_option_text(name, old[name])}, and this run is "
-                f"{_option_text(name, value)}. Repeat the stored option. Or: {WAYS_OUT[0].lower()}{WAYS_OUT[1:]}"
-            )
+    for name in changed_options(stored, settings):
+        old, new = (_option_text(name, each.meaning()[name]) for each in (stored.settings, settings))
+        raise InputError(
+            f"{folder.root}: its snapshots were stored {old}, and this run is {new}. To use them, give the options "
+            f"that they were stored with. {WAYS_OUT}"
+        )
     if settings.adapt is not None:
         return
     wanted = settings.tolerance if settings.tolerance is not None else math.inf
@@ -40,9 +44,8 @@ def require_same_meaning(stored: StoredSeries, settings: Settings, folder: Folde
     if stored.tolerance > wanted * (1 + 1e-9):
         least = (stored.tolerance / _MOST_SHARE) ** 2
         raise InputError(
-            f"{folder.root}: its snapshots were stored to a tolerance of {stored.tolerance:.3g}, which is too coarse for "
-            f"this run. The store serves --error {least * 1.005:.3g} and more, with no finer --tolerance. Or: "
-            f"{WAYS_OUT[0].lower()}{WAYS_OUT[1:]}"
+            f"{folder.root}: its snapshots were stored to a tolerance of {stored.tolerance:.3g}, too coarse for this "
+            f"run. They serve --error {least * 1.005:.3g} and more, with no finer --tolerance. {WAYS_OUT}"
         )
 
 
@@ -80,12 +83,14 @@ def judge_store(
             stored.tolerance * max(1e-4, 0.7 * settings.store_tolerance / lost),
         )
     if math.isinf(lost) or (lost >= 0.99 * root and settings.modes is None):
-        remedy = "Use a smaller --adapt or a looser --error." if settings.adapt else f"Loosen --error. Or: {WAYS_OUT}"
+        remedy = (
+            "Use a smaller --adapt or a looser --error." if settings.adapt else f"A looser --error may do. {WAYS_OUT}"
+        )
         raise InputError(
-            f"Compression alone lost {lost**2:.3g} of the energy, so --error {settings.error or 1:g} cannot be met. {remedy}"
+            f"Compression alone lost {lost**2:.3g} of the energy, so the error cannot be certified. {remedy}"
         )
     if lost > _USUAL_SHARE * root:
         reporter.notice(
-            f"Compression takes {lost / root:.0%} of the root of --error, so there may be more modes than a finer store "
-            "would need."
+            f"Compression takes {lost / root:.0%} of the root of --error, so there may be more modes than a finer "
+            "store would need."
         )

@@ -1,9 +1,11 @@
 """The processes that share a job: one, or the ranks of an MPI launch. They share the output folder's file system."""
 
+import atexit
 import os
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from streampod.errors import InputError, import_extra
@@ -52,6 +54,11 @@ class Team:
                 mine.append(tasks[number])
         return mine
 
+    @contextmanager
+    def failing_together(self) -> Iterator[None]:
+        """After a failure within, this process ends the other ranks when it exits."""
+        yield
+
 
 class MpiTeam(Team):
     def __init__(self, mpi: Any) -> None:
@@ -81,6 +88,14 @@ class MpiTeam(Team):
     def gather(self, value: Value) -> list[Value]:
         self.barrier()
         return list(self._world.allgather(value))
+
+    @contextmanager
+    def failing_together(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            atexit.register(abort_team, 1)
+            raise
 
 
 def launched_as() -> tuple[int, int]:

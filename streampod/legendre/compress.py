@@ -36,12 +36,13 @@ def plan_compression(
     work = coder_bytes(bricks, batch_size(bricks, longest), dtype, work_type(bricks, tolerance))
     frame = frame_bytes(bricks, dtype, centred, weighted)
     own_frame = frame if bricks.parts > 1 else 0
-    for segment in (min(128 * MIB, max(MIB, spare // 16)), MIB):
+    most = min(128 * MIB, spare // 16, dtype.itemsize * bricks.values * bricks.parts * longest * len(series.inputs))
+    for segment in (max(MIB, most), MIB):
         room = spare - 2 * segment - frame
         plan = plan_reads(bricks, series.access, dtype.itemsize, longest, work + own_frame, room, threads)
         if plan.peak_bytes <= room and plan.workers == threads:
             break
-    segment = min(128 * MIB, max(segment, min(spare // 16, (spare - frame - plan.peak_bytes) // 2)))
+    segment = max(segment, min(most, (spare - frame - plan.peak_bytes) // 2))
     return replace(plan, shared_bytes=plan.shared_bytes + frame + 2 * segment), segment
 
 
@@ -123,7 +124,7 @@ def _explain(piece: Piece, row: int, brick: BrickFrame, frame: Frame, series: Se
     gone, come = np.isnan(values) & (states == VALID), ~np.isnan(values) & (states == MISSING)
     if gone.any() or come.any():
         return InputError(
-            f"{name}: missing values (NaN) move between snapshots. Against the first snapshot ({catalog.runs[0].name}), "
+            f"{name}: missing values (NaN) move between snapshots. Against the first ({catalog.runs[0].name}), "
             f"{np.count_nonzero(gone)} more are missing and {np.count_nonzero(come)} fewer, the first at "
             f"{first(gone | come)}. Use --gaps drop to keep the points that are always valid, or --gaps mean to fill "
             "each gap with its point's mean."

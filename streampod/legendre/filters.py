@@ -34,9 +34,15 @@ def axis_filters(length: int, levels: int) -> Floats:
             # Degrees 8 to 15 order the details by their vanishing moments, so that smooth data leaves most near zero.
             basis, triangle = np.linalg.qr(projections)
             signs = np.where(np.diag(triangle) < 0, -1.0, 1.0)[:, None]
-            filters[level, kind, : len(basis), : len(basis)] = signs * basis.T
+            filters[level, kind, : len(basis), : len(basis)] = _polish(signs * basis.T)
             moments[samples] = (signs * triangle)[:ORDER]
     return filters
+
+
+def _polish(matrix: Floats) -> Floats:
+    """A Newton step towards orthogonality. QR's few ulps of it would add up over the levels, always the same way."""
+    precise = matrix.astype(np.longdouble)
+    return precise + (np.eye(len(matrix)) - precise @ precise.T) @ precise / 2
 
 
 def _restriction(start: int, stop: int, samples: int) -> Floats:

@@ -136,7 +136,7 @@ class Frame:
 
     @property
     def masks(self) -> dict[str, Any]:
-        """`missing` and `masked`: the parts with NaN, and with any point left out. `volume` and `values`: of the rest."""
+        """The parts with NaN (`missing`) and with any point left out (`masked`); the rest's `volume` and `values`."""
         if self._masks is None:
             self._masks = read_record(self.folder / "masks.json")
         return self._masks

@@ -24,7 +24,7 @@ from streampod.sources.protocol import Layout, Series
 from streampod.store.array_files import write_array
 from streampod.treatments.scales import field_scales
 from streampod.treatments.weights import open_weights
-from streampod.wording import shape_text, size_text
+from streampod.wording import count_text, shape_text, size_text
 
 _SAMPLED_BRICKS = 4
 
@@ -34,20 +34,20 @@ def _record(bricks: Bricks, **entries: Any) -> dict[str, Any]:
     return {"tree_axes": list(bricks.tree_axes), "edges": list(bricks.edges)} | plain | entries
 
 
-def _bare_frame(bricks: Bricks, layout: Layout) -> Frame:
+def bare_frame(bricks: Bricks, layout: Layout) -> Frame:
     """A frame with no files."""
     return Frame(_record(bricks), layout, Path(), make_filters(bricks))
 
 
 def _is_weighted(settings: Settings) -> bool:
-    return bool(settings.weights or settings.mask or settings.gaps == "drop")
+    return bool(settings.weights or settings.mask)
 
 
 def load_kernels(settings: Settings, layout: Layout) -> None:
     tolerance = effective_tolerance(settings.store_tolerance, layout.dtype)
     work = work_type(Bricks.choose(len(layout.fields), layout.shape), tolerance)
     tiny = Layout(fields=("u",), shape=(8,), dtype=layout.dtype, axes=("x",))
-    frame = _bare_frame(Bricks.choose(1, tiny.shape), tiny)
+    frame = bare_frame(Bricks.choose(1, tiny.shape), tiny)
     BrickCoder(frame, 1, work).compress(
         np.ones((1, 1, 8), tiny.dtype), frame.bare_brick(0)._replace(plain=False), 0, 0.1
     )
@@ -65,9 +65,8 @@ def estimate(series: Series, settings: Settings, spare_bytes: int, threads: int,
     plan = plan_compression(*options, spare_bytes, threads)[0]
     rendering = expansion_bytes(bricks, np.dtype(layout.dtype), *options[3:])
     description = [
-        f"legendre wavelets in {work_type(bricks, tolerance)}, {bricks.parts} of {shape_text(bricks.edges)} a snapshot".replace(
-            " of ", " brick of " if bricks.parts == 1 else " bricks of "
-        ),
+        f"legendre wavelets in {work_type(bricks, tolerance)}, on {count_text(bricks.parts, 'brick')} of "
+        f"{shape_text(bricks.edges)}",
         f"{plan.workers} at a time, each reading {plan.steps} x {shape_text(plan.edges)}"
         f"{' through a scratch file' if plan.spill else ''}, in {size_text(plan.peak_bytes)}",
     ]
@@ -77,7 +76,7 @@ def estimate(series: Series, settings: Settings, spare_bytes: int, threads: int,
 
 def _sample_store_bytes(series: Series, bricks: Bricks, settings: Settings, tolerance: float) -> int | None:
     """Compress a few bricks of a few snapshots. When centring, the difference of two stands in for a fluctuation."""
-    frame = _bare_frame(bricks, series.layout)
+    frame = bare_frame(bricks, series.layout)
     coder = BrickCoder(frame, 1, work_type(bricks, tolerance))
     if len(series.inputs) == 1:
         snapshots = [(0, step) for step in pilot_positions(series.inputs[0].steps).tolist()]

@@ -1,4 +1,4 @@
-"""The snapshots' matrix of dot products, for those who multiply by it. It may be in memory, on disk, or never formed."""
+"""The snapshots' matrix of dot products, to multiply by. It may be in memory, on disk, or never formed."""
 
 import threading
 from collections.abc import Callable, Iterator

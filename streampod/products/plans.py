@@ -1,6 +1,6 @@
 """How the products divide their memory. Pure arithmetic, done before any work."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 MIB = 1 << 20
 BAND = 512
@@ -67,20 +67,20 @@ class SweepPlan:
 
 def plan_sweep(vectors: int, block_size: int, spare: int, threads: int) -> SweepPlan:
     """If even the smallest plan exceeds `spare`, that one."""
-    least_dense = max(MIB, 8 * vectors * block_size)
-
-    def plan(workers: int) -> SweepPlan:
-        segment = min(128 * MIB, max(MIB, spare // 12))
-        left = (spare - SHARED_BYTES - 2 * segment) // workers - FIXED_BYTES
-        panel = min(_MOST_PANEL, max(_LEAST_PANEL, left // 12))
-        dense = max(least_dense, min(16 * MIB, left // 16))
-        load = min(_MOST_LOAD, max(_LEAST_LOAD, left - 2 * panel - 3 * dense))
-        return SweepPlan(workers=workers, panel_bytes=panel, load_bytes=load, dense_bytes=dense, segment_bytes=segment)
-
-    return next((plan(workers) for workers in range(threads, 0, -1) if plan(workers).peak_bytes <= spare), plan(1))
+    dense = max(MIB, 8 * vectors * block_size)
+    least = SweepPlan(workers=1, panel_bytes=_LEAST_PANEL, load_bytes=_LEAST_LOAD, dense_bytes=dense, segment_bytes=MIB)
+    workers = next((n for n in range(threads, 1, -1) if replace(least, workers=n).peak_bytes <= spare), 1)
+    extra = max(0, spare - replace(least, workers=workers).peak_bytes)
+    each = extra // workers
+    return SweepPlan(
+        workers=workers,
+        panel_bytes=min(_MOST_PANEL, _LEAST_PANEL + each // 16),
+        load_bytes=min(_MOST_LOAD, _LEAST_LOAD + each * 9 // 16),
+        dense_bytes=max(dense, min(16 * MIB, dense + each // 16)),
+        segment_bytes=min(128 * MIB, MIB + extra // 16),
+    )
 
 
 def least_product_bytes(rows: int, vectors: int, block_size: int) -> int:
-    """Spare memory with which both kinds of plan fit. The sweep's segments grow with it, hence the last term."""
-    sweep = plan_sweep(vectors, block_size, 0, 1).peak_bytes
-    return max(plan_tiles(rows, 0, 1).peak_bytes, sweep + sweep // 5)
+    """Spare memory with which both kinds of plan fit."""
+    return max(plan_tiles(rows, 0, 1).peak_bytes, plan_sweep(vectors, block_size, 0, 1).peak_bytes)

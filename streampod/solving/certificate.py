@@ -18,7 +18,7 @@ def mode_accuracy(settings: Settings, tolerance: float) -> float:
 
 
 def rounding_share(snapshots: int, blocks_in_row: float) -> float:
-    """The share of the trace by which rounding may move a sum of eigenvalues. Errors add up as the root of their count."""
+    """The share of the trace by which rounding may move a sum of eigenvalues. Errors grow as their count's root."""
     return 4 * UNIT_ROUNDING * (64 + math.sqrt(snapshots) + math.sqrt(blocks_in_row) / 4)
 
 
@@ -44,7 +44,7 @@ class Certificate:
 
     @property
     def least_norm(self) -> float:
-        """A lower bound on the norm of the (centred) input: the better of one from the ledger and one from the store."""
+        """A lower bound on the norm of the (centred) input: the better of the ledger's and the store's."""
         lost = math.sqrt(self.lost_energy)
         mean = math.sqrt(self.mean_energy + self.noise) + lost if self.mean_energy else 0.0
         from_ledger = math.sqrt(max(0.0, self.input_energy - mean**2))
