@@ -1,1 +1,1 @@
-"""Writing fields and tables in formats that other programs open."""
+"""Writing fields and tables to the formats of other programs. `writing.write_product` is the way in."""

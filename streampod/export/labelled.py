@@ -1,0 +1,62 @@
+"""A product as named variables on named axes, as NetCDF, Zarr, HDF5, MATLAB and xarray hold it."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from streampod.export.product import Product, Table
+from streampod.sources.protocol import Layout
+
+_ILLEGAL = re.compile(r"^\W|[^\w.+@-]")
+
+
+class Names:
+    """Hands out names that formats accept, each once."""
+
+    def __init__(self, taken: Iterable[str] = (), illegal: re.Pattern[str] = _ILLEGAL) -> None:
+        self._taken, self._illegal = set(taken), illegal
+
+    def new(self, wanted: str) -> str:
+        stem = name = self._illegal.sub("_", wanted)[:56] or "_"
+        copies = 1
+        while name in self._taken:
+            copies += 1
+            name = f"{stem}_{copies}"
+        self._taken.add(name)
+        return name
+
+
+@dataclass(frozen=True, slots=True)
+class Labelled:
+    grid_axes: tuple[str, ...]
+    coordinates: dict[str, Table]  # of the grid
+    fields: tuple[str, ...]
+
+    @classmethod
+    def of(cls, layout: Layout, taken: Iterable[str]) -> "Labelled":
+        names = Names(taken)
+        renamed = {name: names.new(name) for name in dict.fromkeys([*layout.axes, *layout.coordinates])}
+        coordinates = {
+            renamed[name]: Table(tuple(renamed[axis] for axis in axes), values, layout.attributes.get(name, {}))
+            for name, (axes, values) in layout.coordinates.items()
+        }
+        return cls(tuple(renamed[axis] for axis in layout.axes), coordinates, tuple(map(names.new, layout.fields)))
+
+    @property
+    def auxiliary(self) -> list[str]:
+        """The coordinates that are not named like their axis."""
+        return [name for name, table in self.coordinates.items() if table.axes != (name,)]
+
+
+def reserved_names(product: Product) -> list[str]:
+    axes = [axis for table in product.tables.values() for axis in table.axes]
+    return [product.name, product.axis or product.name, *product.tables, *axes]
+
+
+def field_attributes(product: Product, layout: Layout, field: str) -> dict[str, str]:
+    """Only a field in time is still the quantity that its standard name says."""
+    attributes = dict(layout.attributes.get(field, {}))
+    if product.axis == "time":
+        return {"long_name": field} | attributes
+    attributes.pop("standard_name", None)
+    return attributes | {"long_name": f"{product.title} of {attributes.get('long_name', field)}"}

@@ -1,0 +1,166 @@
+"""Where a layout's points lie in space, in the terms of VTK and XDMF."""
+
+import math
+import re
+from collections.abc import Iterator
+from enum import IntEnum
+
+import numpy as np
+
+from streampod.adaptive.render import tile_shape, tiles
+from streampod.arrays import Box, Ints, whole_box
+from streampod.sources.protocol import Layout
+
+BATCH_POINTS = 1 << 15
+_DIRECTIONS = [
+    re.compile(rf"(?:(?:grid|mesh|coords?|nav)_?)?(?:{names})(?:c|_\w+)?", re.IGNORECASE)
+    for names in ("x|r?lon|longitude", "y|r?lat|latitude", "z|p?lev|level|depth|height|altitude")
+]
+_POLYHEDRON, _CONVEX_POINT_SET = 42, 41
+_CELL_TYPES = (1, 3, 9, 12)  # vertex, line, quad, hexahedron
+_CORNERS = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]])
+
+
+class Kind(IntEnum):
+    """Each can hold those before it."""
+
+    UNIFORM = 0
+    STRETCHED = 1
+    CURVILINEAR = 2
+    UNSTRUCTURED = 3
+
+
+def direction(layout: Layout, name: str) -> int | None:
+    """0, 1 or 2 for an axis or coordinate that is x, y or z."""
+    attributes = layout.attributes.get(name, {})
+    declared = attributes.get("axis") or {"degrees_east": "x", "degrees_north": "y"}.get(attributes.get("units", ""))
+    return next((n for n, pattern in enumerate(_DIRECTIONS) if pattern.fullmatch(declared or name)), None)
+
+
+def _by_direction(layout: Layout, names: list[str]) -> list[str | None]:
+    """The names for x, y and z. Those that don't tell take the free places in turn."""
+    placed: list[str | None] = [None] * 3
+    for name in names:
+        if (own := direction(layout, name)) is not None and placed[own] is None:
+            placed[own] = name
+    rest = (name for name in names if name not in placed)
+    return [name or next(rest, None) for name in placed]
+
+
+class Mesh:
+    """`shape` is (k, j, i), with i along x where the grid follows the directions. With `rising`, such axes ascend."""
+
+    def __init__(self, layout: Layout, rising: bool = True) -> None:
+        self.layout = layout
+        long = [axis for axis, length in zip(layout.axes, layout.shape, strict=True) if length > 1]
+        numeric = {name: c for name, c in layout.coordinates.items() if c.values.dtype.kind in "fiu"}
+        spanning = [name for name, c in numeric.items() if c.axes and c.axes != (name,)]
+        known = [name for name in spanning if direction(layout, name) is not None]
+        spanning = known if len(known) > 1 else spanning
+        lines = [axis for axis in reversed(long) if not any(axis in numeric[name].axes for name in spanning)]
+        follows = len(spanning) < 2 or set(long) <= numeric.keys()
+        flat = [axis for axis in layout.axes if axis not in long and direction(layout, axis) is not None]
+        self.names = _by_direction(layout, long[::-1] if follows else [*spanning, *lines])  # of x, y and z
+        for axis in flat:
+            own = direction(layout, axis) or 0
+            self.names[own] = self.names[own] or axis
+        order = self.names[::-1] if follows else [None] * (3 - len(long)) + list(long)
+        self._axes = [layout.axes.index(name) if name in long else None for name in order]
+        self.shape = tuple(1 if axis is None else layout.shape[axis] for axis in self._axes)
+        self._flipped = [False] * 3
+        self.positions = [self._position(name) for name in self.names]  # each broadcasts to the layout's shape
+        self.lines = [position.ravel() for position in self.positions] if follows else []
+        if follows:
+            self._flipped = [rising and bool(line[0] > line[-1]) for line in self.lines[::-1]]
+            self.lines = [
+                line[::-1] if flip else line for line, flip in zip(self.lines, self._flipped[::-1], strict=True)
+            ]
+            self.kind = Kind.UNIFORM if all(map(_is_even, self.lines)) else Kind.STRETCHED
+        else:
+            self.kind = Kind.CURVILINEAR if len(long) > 1 else Kind.UNSTRUCTURED
+
+    def _position(self, name: str | None) -> np.ndarray:
+        layout = self.layout
+        if name is None:
+            return np.zeros([1] * len(layout.shape))
+        if name in layout.coordinates and layout.coordinates[name].values.dtype.kind in "fiu":
+            axes, values = layout.coordinates[name]
+        else:
+            axes, values = (name,), np.arange(layout.shape[layout.axes.index(name)])
+        ordered = np.transpose(values, np.argsort([layout.axes.index(axis) for axis in axes]))
+        shape = [length if axis in axes else 1 for axis, length in zip(layout.axes, layout.shape, strict=True)]
+        return np.asarray(ordered, np.float64).reshape(shape)
+
+    @property
+    def points(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def origin(self) -> list[float]:
+        return [float(line[0]) for line in self.lines]
+
+    @property
+    def spacing(self) -> list[float]:
+        return [float(line[-1] - line[0]) / (len(line) - 1) if len(line) > 1 else 1.0 for line in self.lines]
+
+    @property
+    def in_array_order(self) -> bool:
+        axes = [axis for axis in self._axes if axis is not None]
+        return axes == sorted(axes)
+
+    def arrange(self, box: Box, values: np.ndarray) -> tuple[Box, np.ndarray]:
+        """A box of the layout with its values (channels, *box), as a box of the mesh and a view (k, j, i, channels)."""
+        sides = [slice(0, 1) if axis is None else box[axis] for axis in self._axes]
+        used = [axis + 1 for axis in self._axes if axis is not None]
+        values = np.moveaxis(values, [*used, 0], [*range(len(used)), -1])
+        values = values.reshape(*(side.stop - side.start for side in sides), -1)
+        for axis in np.flatnonzero(self._flipped).tolist():
+            sides[axis] = slice(self.shape[axis] - sides[axis].stop, self.shape[axis] - sides[axis].start)
+            values = np.flip(values, axis)
+        return tuple(sides), values
+
+    def batches(self) -> list[Box]:
+        """Small boxes that tile the layout."""
+        return tiles(whole_box(self.layout.shape), tile_shape(self.layout.shape, BATCH_POINTS))
+
+    def positions_in(self, box: Box) -> np.ndarray:
+        """(3, *box)."""
+        return np.stack([np.broadcast_to(position, self.layout.shape)[box] for position in self.positions])
+
+    @property
+    def _cell_axes(self) -> list[int]:
+        return [] if self.kind == Kind.UNSTRUCTURED else [axis for axis in (2, 1, 0) if self.shape[axis] > 1]
+
+    @property
+    def _cell_shape(self) -> list[int]:
+        return [length - (axis in self._cell_axes) for axis, length in enumerate(self.shape)]
+
+    @property
+    def cell_sizes(self) -> tuple[int, int]:
+        """The number of cells, and of their corners."""
+        if self.layout.cells:
+            return len(self.layout.cells["types"]), len(self.layout.cells["connectivity"])
+        return math.prod(self._cell_shape), math.prod(self._cell_shape) << len(self._cell_axes)
+
+    def cell_batches(self) -> Iterator[tuple[int, Ints, Ints, np.ndarray]]:
+        """Runs of cells: the first one's number, their points, the offsets that bound each, and their types."""
+        if cells := self.layout.cells:
+            types = np.where(cells["types"] == _POLYHEDRON, _CONVEX_POINT_SET, cells["types"])  # faces are not kept
+            yield 0, cells["connectivity"], cells["offsets"], types
+            return
+        axes, count = self._cell_axes, self.cell_sizes[0]
+        strides = np.array([math.prod(self.shape[axis + 1 :]) for axis in axes], np.int64)
+        corners = _CORNERS[: 1 << len(axes), : len(axes)] @ strides
+        for first in range(0, count, BATCH_POINTS):
+            numbers = np.arange(first, min(count, first + BATCH_POINTS))
+            starts = np.ravel_multi_index(np.unravel_index(numbers, self._cell_shape), self.shape)
+            offsets = np.arange(first, first + len(numbers) + 1) * len(corners)
+            yield first, (starts[:, None] + corners).ravel(), offsets, np.full(len(numbers), _CELL_TYPES[len(axes)])
+
+
+def _is_even(line: np.ndarray) -> bool:
+    """But for the rounding of float32."""
+    if len(line) < 2:
+        return True
+    slack = min(2e-7 * abs(line).max(), 0.01 * abs(line[1] - line[0]))
+    return bool(line[0] != line[-1] and abs(line - np.linspace(line[0], line[-1], len(line))).max() <= slack)
