@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from streampod.export.product import Product, Table
 from streampod.sources.protocol import Layout
 
+UNPRINTABLE = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 _ILLEGAL = re.compile(r"^\W|[^\w.+@-]")
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from streampod.adaptive.render import tile_shape, tiles
 from streampod.arrays import Box, Ints, whole_box
+from streampod.sources.names import vectors_among
 from streampod.sources.protocol import Layout
 
 BATCH_POINTS = 1 << 15
@@ -35,6 +36,18 @@ def direction(layout: Layout, name: str) -> int | None:
     attributes = layout.attributes.get(name, {})
     declared = attributes.get("axis") or {"degrees_east": "x", "degrees_north": "y"}.get(attributes.get("units", ""))
     return next((n for n, pattern in enumerate(_DIRECTIONS) if pattern.fullmatch(declared or name)), None)
+
+
+def vectors_of(layout: Layout) -> dict[str, tuple[int | None, ...]]:
+    """By the name of each vector among the fields, the numbers of its components along x, y and z."""
+    vectors = {}
+    for stem, names in vectors_among(layout.fields).items():
+        letters = zip(*(re.sub(r"[\W_]", "", name.lower()) for name in names), strict=False)
+        marks = next(column for column in letters if len(set(column)) > 1)
+        directions = ["xyzuvw012".find(mark) % 3 for mark in marks]
+        components = dict(zip(directions, map(layout.fields.index, names), strict=False))
+        vectors[stem if stem[:1].isalpha() else "_".join(names)] = tuple(map(components.get, range(3)))
+    return vectors
 
 
 def _by_direction(layout: Layout, names: list[str]) -> list[str | None]:

@@ -1,1 +1,1 @@
-"""Plots, and the HTML report."""
+"""The report, one self-contained HTML page, and the plots in it."""

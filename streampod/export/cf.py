@@ -1,0 +1,105 @@
+"""NetCDF and Zarr after the CF conventions: a variable for each field."""
+
+import json
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from streampod.adaptive.render import tile_shape
+from streampod.arrays import Box, box_shape
+from streampod.errors import import_extra
+from streampod.export.delivery import Delivery
+from streampod.export.labelled import Labelled, field_attributes, reserved_names
+from streampod.export.product import Product, Table
+from streampod.sources.protocol import Layout
+from streampod.store import zarr_nodes
+
+_CHUNK_VALUES = 1 << 18
+_CONVENTIONS = {"Conventions": "CF-1.11"}
+
+Create = Callable[[str, tuple[str, ...], tuple[int, ...], np.dtype, Mapping[str, str]], Any]
+"""Makes a variable from its name, axes, shape, type and attributes."""
+
+
+def dataset_parts(
+    product: Product, layout: Layout
+) -> tuple[dict[str, Table], tuple[str, ...], dict[str, dict[str, str]]]:
+    """The small variables, the axes of the fields' variables, and the attributes of each of those."""
+    labelled = Labelled.of(layout, reserved_names(product))
+    auxiliary = {"coordinates": " ".join(labelled.auxiliary)} if labelled.auxiliary else {}
+    fields = {
+        name: field_attributes(product, layout, field) | auxiliary
+        for name, field in zip(labelled.fields, layout.fields, strict=True)
+    }
+    axes = (*([product.axis] if product.axis else []), *labelled.grid_axes)
+    return {**product.tables, **labelled.coordinates}, axes, fields
+
+
+def _write_variables(delivery: Delivery, create: Create, holds_complex: bool, copies: int) -> None:
+    def parts(name: str, dtype: np.dtype) -> dict[str, Callable[[Any], Any]]:
+        split = dtype.kind == "c" and not holds_complex
+        return {f"{name}_real": np.real, f"{name}_imag": np.imag} if split else {name: np.asarray}
+
+    product = delivery.product
+    tables, axes, fields = dataset_parts(product, delivery.layout)
+    for name, table in tables.items():
+        for label, take in parts(name, table.values.dtype).items():
+            values = take(table.values.astype(np.int8) if table.values.dtype == bool else table.values)
+            create(label, table.axes, values.shape, values.dtype, table.attributes)[...] = values
+    shape, zero = (delivery.count, *delivery.layout.shape)[-len(axes) :], np.zeros((), product.fields.dtype)
+    variables = [
+        (field, take, create(label, axes, shape, take(zero).dtype, attributes))
+        for field, (name, attributes) in enumerate(fields.items())
+        for label, take in parts(name, zero.dtype).items()
+    ]
+
+    def sink(place: int, box: Box, values: np.ndarray) -> None:
+        for field, take, variable in variables:
+            variable[(place, *box)[-len(axes) :]] = take(values[field])
+
+    delivery.fill(sink, copies)
+
+
+def write_netcdf(delivery: Delivery) -> None:
+    netcdf = import_extra("netCDF4", "netcdf", "Writing NetCDF")
+    with netcdf.Dataset(delivery.targets.claim(delivery.target), "w") as file:
+        file.setncatts({**_CONVENTIONS, **delivery.attributes})
+        file.set_fill_off()
+
+        def create(name: str, axes: tuple[str, ...], shape: tuple[int, ...], dtype: np.dtype, texts: Any) -> Any:
+            for axis, length in zip(axes, shape, strict=True):
+                if axis not in file.dimensions:
+                    file.createDimension(axis, length)
+            may_be_missing = dtype.kind == "f" and axes != (name,)
+            variable = file.createVariable(name, dtype, axes, fill_value=np.nan if may_be_missing else None)
+            variable.setncatts(dict(texts))
+            variable.set_auto_maskandscale(False)
+            return variable
+
+        _write_variables(delivery, create, holds_complex=False, copies=2)
+
+
+def write_zarr(delivery: Delivery) -> None:
+    import zarr
+
+    path = delivery.targets.claim(delivery.target, folder=True)
+    attributes: dict[str, Any] = {**_CONVENTIONS, **delivery.attributes}
+    group, members = zarr.open_group(path, mode="w", zarr_format=3), {}
+    # Chunks that divide the pieces are written once.
+    sides = tile_shape(max(map(box_shape, delivery.region.boxes()), key=math.prod), _CHUNK_VALUES)
+    fields = dataset_parts(delivery.product, delivery.layout)[2]
+
+    def create(name: str, axes: tuple[str, ...], shape: tuple[int, ...], dtype: np.dtype, texts: Any) -> Any:
+        chunks = (1, *sides)[-len(shape) :] if name in fields else tile_shape(shape, _CHUNK_VALUES)
+        members[name] = group.create_array(
+            name, shape=shape, dtype=dtype, chunks=tuple(max(1, side) for side in chunks), dimension_names=axes,
+            attributes=dict(texts), fill_value=np.nan if dtype.kind in "fc" else 0,
+        )  # fmt: skip
+        return members[name]
+
+    with zarr.config.set({"async.concurrency": 2}):
+        _write_variables(delivery, create, holds_complex=True, copies=3)
+    listed = {name: json.loads((path / name / zarr_nodes.METADATA).read_bytes()) for name in members}
+    zarr_nodes.write_node(path, zarr_nodes.group_node(attributes, listed))

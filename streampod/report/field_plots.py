@@ -1,0 +1,133 @@
+"""Fields as coloured planes, with arrows for a vector."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from streampod.export.mesh import direction, vectors_of
+from streampod.fields import Fields
+from streampod.report.style import BLUE, MASKED, WIDTH, literal, matplotlib_part, with_units
+from streampod.report.views import Picture, Viewer
+from streampod.sources.protocol import Layout
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_ARROWS = 320  # in a panel
+_TRUE_SHAPES = (0.15, 3.0)  # height over width, within which lengths are drawn to scale
+
+
+def draw_fields(
+    figure: "Figure", viewer: Viewer, fields: Fields, numbers: Sequence[int], titles: Sequence[str]
+) -> None:
+    """Draw `fields[n]` for each of `numbers` (the real part, if complex), and set the figure's height to fit.
+
+    `viewer` is `Viewer(stored)`. Each field and slice gets a panel.
+    """
+    panels = viewer.fields * len(viewer.cuts())
+    columns = 3 if panels % 3 == 0 else min(2, panels * len(numbers))
+    rows = math.ceil(panels * len(numbers) / columns)
+    place, tallest = 0, 0.0
+    for number, title in zip(numbers, titles, strict=True):
+        pictures = viewer.pictures(fields._combination(number))
+        pictures = [picture._replace(values=picture.values.real.copy()) for picture in pictures]
+        for field, name in enumerate(viewer.layout.fields[: viewer.fields]):
+            colours = _colours(np.concatenate([picture.values[field].ravel() for picture in pictures]))
+            for picture in pictures:
+                place += 1
+                axes = figure.add_subplot(rows, columns, place)
+                label = with_units(viewer.layout, name)
+                tallest = max(tallest, draw_picture(axes, viewer.layout, picture, field, label, colours))
+                _draw_arrows(axes, viewer.layout, picture, field)
+                several = [name] * (len(viewer.layout.fields) > 1)
+                axes.set_title(", ".join(map(literal, filter(None, [title, *several, picture.place]))))
+    fit_height(figure, rows, columns, tallest)
+
+
+def fit_height(figure: "Figure", rows: int, columns: int, shape: float) -> None:
+    """For panels whose height is `shape` times their width."""
+    figure.set_figheight(rows * (min((WIDTH / columns - 1.45) * shape, 3.6) + 0.8))
+
+
+def _colours(values: np.ndarray) -> dict[str, Any]:
+    """White is zero where both signs occur. A few extreme points do not wash out the rest."""
+    values = values[np.isfinite(values)]
+    low, high = np.quantile(values, [0.001, 0.999]) if values.any() else (-1.0, 1.0)
+    if low == high == 0:
+        low, high = values.min(), values.max()
+    limit = max(-low, high)
+    if min(abs(low), abs(high)) > 0.2 * limit and (low > 0 or high < 0):
+        return {"cmap": "viridis", "vmin": low, "vmax": high}
+    return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+
+
+def draw_picture(
+    axes: "Axes", layout: Layout, picture: Picture, field: int, label: str, colours: dict[str, Any]
+) -> float:
+    """Returns the panel's height over its width."""
+    values = picture.values[field]
+    axes.set_xlabel(with_units(layout, picture.names[0]))
+    if len(picture.names) == 1:
+        axes.plot(picture.positions[0], values, color=BLUE, marker="." if len(values) < 40 else "")
+        axes.set_ylabel(label)
+        axes.grid(True)
+        return 0.4
+    across, up = picture.positions
+    axes.set_ylabel(with_units(layout, picture.names[1]))
+    colours = colours | {
+        "cmap": matplotlib_part("cm").ScalarMappable(cmap=colours["cmap"]).cmap.with_extremes(bad=MASKED)
+    }
+    if values.ndim == 1 or not np.isfinite(picture.positions).all():
+        size = np.clip(4e4 / values.size, 1, 40)
+        drawn: Any = axes.scatter(across, up, size, values, linewidths=0, plotnonfinite=True, **colours)
+    else:
+        drawn = axes.pcolormesh(_corners(across), _corners(up), values, rasterized=True, **colours)
+    width, height = (float(np.ptp(np.nan_to_num(position))) for position in picture.positions)
+    shape = height / (width or 1.0)
+    units = {layout.attributes.get(name, {}).get("units", "").partition("_")[0] for name in picture.names}
+    if len(units) == 1 and _TRUE_SHAPES[0] <= shape <= _TRUE_SHAPES[1]:
+        axes.set_aspect("equal")
+    else:
+        shape = 0.55
+    if _counts_down(layout, picture.names[1]):
+        axes.invert_yaxis()
+    axes.figure.colorbar(drawn, cax=axes.inset_axes((1.025, 0, min(0.035, 0.06 * shape), 1)), label=label)
+    return shape
+
+
+def _counts_down(layout: Layout, name: str) -> bool:
+    """Depth does, and so do the rows of a picture."""
+    is_picture = name not in layout.coordinates and direction(layout, name) is None
+    return is_picture or layout.attributes.get(name, {}).get("positive") == "down"
+
+
+def _corners(centres: np.ndarray) -> np.ndarray:
+    padded = np.pad(centres, 1, "reflect", reflect_type="odd")
+    return (padded[1:, 1:] + padded[1:, :-1] + padded[:-1, 1:] + padded[:-1, :-1]) / 4
+
+
+def _draw_arrows(axes: "Axes", layout: Layout, picture: Picture, field: int) -> None:
+    """Of the vector that the field belongs to, within the plane."""
+    vector = next((components for components in vectors_of(layout).values() if field in components), None)
+    own = [vector[along] for along in picture.directions] if vector else []
+    shown = [number for number in own if number is not None and number < len(picture.values)]
+    if len(shown) < 2:
+        return
+    # One arrow in each cell of a coarse grid over the plane, whatever the points' own arrangement.
+    across, up = (np.nan_to_num(position).ravel() for position in picture.positions)
+    width, height = np.ptp(across) or 1.0, np.ptp(up) or 1.0
+    along = round(math.sqrt(_ARROWS / np.clip(height / width, 0.25, 2)))
+    cells = np.stack([(across - across.min()) / width * along, (up - up.min()) / height * (_ARROWS // along)])
+    cells *= 1 - 1e-9
+    nearest = np.argsort(np.hypot(*(cells % 1 - 0.5)), kind="stable")
+    chosen = nearest[np.unique((cells[0].astype(int) + along * cells[1].astype(int))[nearest], return_index=True)[1]]
+    arrows = picture.values[shown].reshape(2, -1)[:, chosen]
+    longest = np.nan_to_num(np.hypot(*arrows)).max()
+    if longest > 0:
+        axes.quiver(
+            across[chosen], up[chosen], *(arrows / longest), scale=0.8 * along, width=0.0028, minlength=0,
+            pivot="middle", alpha=0.75,
+        )  # fmt: skip

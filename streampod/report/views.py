@@ -1,0 +1,109 @@
+"""What is shown of a field: a line, a plane, three slices or a cloud of points, never more than a picture resolves."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from streampod.adaptive.basis import AdaptiveBasis
+from streampod.arrays import whole_box
+from streampod.export.mesh import Kind, Mesh
+from streampod.export.region import Region
+from streampod.fields import Combination
+from streampod.stored import StoredResult
+
+_MOST_ALONG = {0: 1, 1: 20_000, 2: 640, 3: 384}  # points shown along an axis, by the number of long axes
+_MOST_FIELDS = 4
+
+Cut = tuple[range, ...]
+"""The points that are shown, along each axis of the layout."""
+
+
+class Picture(NamedTuple):
+    """Arrays have one axis (a line or a cloud) or two (a plane)."""
+
+    names: tuple[str, ...]  # of the horizontal coordinate, and of the vertical one unless it is a line
+    directions: tuple[int, ...]  # of the same: 0, 1 or 2 for x, y or z
+    positions: tuple[np.ndarray, ...]  # along the same
+    values: np.ndarray  # (fields, ...)
+    place: str  # where a slice lies
+
+
+class Viewer:
+    """An adaptive result is shown at the finest level that a picture resolves."""
+
+    def __init__(self, stored: StoredResult) -> None:
+        basis = stored.basis
+        axes = min(3, sum(length > 1 for length in basis.layout.shape))
+        self._most = _MOST_ALONG[axes]
+        while isinstance(basis, AdaptiveBasis) and basis.level and max(basis.layout.shape) > 2 * self._most:
+            basis = basis.at_level(basis.level - 1)
+        self.layout = basis.layout
+        self.region, self.mesh = Region(basis, whole_box(self.layout.shape)), Mesh(self.layout)
+        self.fields = min(len(self.layout.fields), _MOST_FIELDS)
+        self.long = [axis for axis, length in enumerate(self.layout.shape) if length > 1]
+        self._centre = [length // 2 for length in self.layout.shape]
+
+    def cuts(self) -> list[Cut]:
+        spread = [range(0, length, -(-length // self._most)) for length in self.layout.shape]
+        if len(self.long) < 3:
+            return [tuple(spread)]
+        planes = [self.long[-3:][:skipped] + self.long[-3:][skipped + 1 :] for skipped in range(3)]
+        return [
+            tuple(
+                line if axis in plane else range(n, n + 1)
+                for axis, (line, n) in enumerate(zip(spread, self._centre, strict=True))
+            )
+            for plane in planes
+        ]
+
+    def aim(self, combination: Combination) -> None:
+        """Lay the slices of a 3D grid where this field is strong: a middle plane may be a plane of its zeros."""
+        if len(self.long) < 3:
+            return
+        profiles = {}
+        for cut in self.cuts():
+            energy = np.nan_to_num(abs(self._sample(combination, cut)) ** 2).sum(axis=0)
+            for axis in (axis for axis, line in enumerate(cut) if len(line) > 1):
+                profile = np.moveaxis(energy, axis, 0).reshape(len(cut[axis]), -1).mean(axis=1)
+                profiles[axis] = cut[axis], profile + profiles.get(axis, (None, 0))[1]
+        for axis, (line, profile) in profiles.items():
+            if profile[len(line) // 2] < 0.5 * profile.max():
+                self._centre[axis] = line[int(profile.argmax())]
+
+    def pictures(self, combination: Combination) -> list[Picture]:
+        return [self.picture(cut, self._sample(combination, cut)) for cut in self.cuts()]
+
+    def _sample(self, combination: Combination, cut: Cut) -> np.ndarray:
+        """(shown fields, *cut)."""
+        out = np.empty((self.fields, *map(len, cut)), np.result_type(combination.weights, float))
+        region = Region(self.region.basis, tuple(slice(line[0], line[-1] + 1) for line in cut))
+        for box in region.boxes():
+            places = tuple(
+                slice(-(-(side.start - line.start) // line.step), -(-(side.stop - line.start) // line.step))
+                for side, line in zip(box, cut, strict=True)
+            )
+            within = (
+                slice(line.start + place.start * line.step - side.start, None, line.step)
+                for side, line, place in zip(box, cut, places, strict=True)
+            )
+            out[(slice(None), *places)] = region.render(combination, box)[(slice(self.fields), *within)]
+        return out
+
+    def picture(self, cut: Cut, values: np.ndarray) -> Picture:
+        """`values` is (any number, *cut)."""
+        mesh = self.mesh
+        shape = [len(line) for line in cut if len(line) > 1] or [1]
+        positions = mesh.positions_in(tuple(slice(line.start, line.stop, line.step) for line in cut)).reshape(3, *shape)
+        extents = np.ptp(np.nan_to_num(positions).reshape(3, -1), axis=1)
+        is_cloud = mesh.kind == Kind.UNSTRUCTURED and np.count_nonzero(extents) > 1
+        shown = sorted(np.argsort(-extents, kind="stable")[: 2 if is_cloud else len(shape)].tolist())
+        place = ""
+        if len(self.long) > 2:
+            fixed = (axis for axis in self.long if len(cut[axis]) == 1)
+            place = ", ".join(self._place(self.layout.axes[axis], cut[axis][0]) for axis in fixed)
+        names = tuple(mesh.names[own] or "" for own in shown)
+        return Picture(names, tuple(shown), tuple(positions[shown]), values.reshape(-1, *shape), place)
+
+    def _place(self, axis: str, index: int) -> str:
+        coordinate = self.layout.coordinates.get(axis)
+        return f"{axis} = {coordinate.values[index]:.4g}" if coordinate else f"{axis} = {index}"
