@@ -14,7 +14,7 @@ from streampod.adaptive.geometry import DEEPEST_LEVEL, LEVELS, Geometry
 from streampod.adaptive.grid import Grid, united
 from streampod.adaptive.piles import Workspace
 from streampod.adaptive.recipe import Recipe
-from streampod.adaptive.rounding import ARITHMETIC, EMBEDDING_SHARE, embedding_step, round_fields
+from streampod.adaptive.rounding import EMBEDDING_SHARE, embedding_step, round_fields
 from streampod.adaptive.series import lattice_layout
 from streampod.adaptive.stored import Combination
 from streampod.adaptive.transform import to_details
@@ -29,7 +29,7 @@ from streampod.products.correlation import gram
 from streampod.sources.protocol import Coordinate, Layout
 from streampod.store.forest import Forest
 
-_OVERLAP_PRECISION = 1e-8
+_OVERLAP_PRECISION = 1e-6  # rounding is noise, so that it moves a product by far less
 _MOST_BOXES = 1 << 20
 
 Reading = tuple[int, int, int]
@@ -128,17 +128,17 @@ class AdaptiveBasis:
         errors = np.zeros((len(trees), self.fields))
         for rows, ledger in trees.ledgers():
             np.add.at(errors, (rows, ledger["part"] // LEVELS), ledger["error"])
-        return self._embed(trees, EMBEDDING_SHARE * np.sqrt(errors), ARITHMETIC, scratch, context)
+        return self._embed(trees, EMBEDDING_SHARE * np.sqrt(errors), math.inf, scratch, context)
 
-    def _embed(self, trees: Forest, allowed: Floats, precision: float, target: Path, context: Context) -> Forest:
-        """Rounding adds at most `allowed[row, field]`, or else `precision` times the field's magnitude."""
+    def _embed(self, trees: Forest, allowed: Floats, share: float, target: Path, context: Context) -> Forest:
+        """Rounding adds at most `allowed[row, field]`, and at most `share` of the field's magnitude."""
         stored = stored_fields(target, int(trees.rows.max(initial=-1)) + 1, self.fields, context)
         missing = np.argwhere(~stored[trees.rows]).tolist()
 
         def work(task: list[int], space: Workspace) -> None:
             row, field = task
             details = Combination(self.geometry, trees, [row]).details(field, space)
-            step = embedding_step(self.embedding, details, allowed[row, field], precision)
+            step = embedding_step(self.embedding, details, allowed[row, field], share)
             with writer.unit(int(trees.rows[row]), field) as unit:
                 if step:
                     self.embedding.sweep(details, lambda level, keys, values: unit.add(level, keys, values, step))
@@ -159,13 +159,15 @@ class AdaptiveBasis:
         # A field's norm is at most the sum of its levels' norms, and each of those at most `gain` times its values'.
         levels = len({part % LEVELS for part in trees.part_blocks}) or 1
         errors = mixture.errors / (self.geometry.gain * math.sqrt(levels))
+        # No finer than 64-bit integers allow. That is below float64's own rounding, which the ledger covers.
+        largest = Combination(self.geometry, trees, np.arange(len(trees))).coarse_peaks() @ abs(mixture.weights)
+        errors = np.maximum(errors, 2.0**-62 * largest * math.sqrt(trees.size * sum(trees.part_blocks.values())))
         return combine(trees, replace(mixture, errors=errors), target, context)
 
     def overlaps(self, trees: Forest, scratch: Path, context: Context) -> Floats:
-        exact = np.zeros((len(trees), self.fields))
-        return gram(
-            self._embed(trees, exact, _OVERLAP_PRECISION, scratch / "embedded", context), scratch / "tiles", context
-        )
+        allowed = np.full((len(trees), self.fields), _OVERLAP_PRECISION * math.sqrt(self.volume))  # of a mode's norm
+        embedded = self._embed(trees, allowed, _OVERLAP_PRECISION, scratch / "embedded", context)
+        return gram(embedded, scratch / "tiles", context)
 
     def boxes(self) -> list[Box]:
         shape = self.layout.shape

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from streampod.adaptive.series import Snapshot, handed_over
 from streampod.adaptive.tree import Tree
 from streampod.arrays import Box, box_shape
 from streampod.errors import InputError
+from streampod.reading.scan import read_patiently
 from streampod.sources.protocol import Layout, Series
 
 READ_BYTES = 4 << 20
@@ -89,7 +91,8 @@ def read_dense(series: Series, index: int, step: int, grid: Grid, space: Workspa
         )
         whole = padded_box(box, layout.shape)
         values = np.empty((1, len(fields), *box_shape(whole)), layout.dtype)
-        time = float(series.read(index, range(step, step + 1), whole, values)[0])
+        read = partial(series.read, index, range(step, step + 1), whole, values)
+        time = float(read_patiently(read, series.inputs[index].name)[0])
         if not np.isfinite(values).all():
             raise InputError(
                 f"{series.inputs[index].name}: snapshot {step} holds NaN or Inf, and the cdf wavelets need a value at "

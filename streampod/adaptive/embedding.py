@@ -13,15 +13,16 @@ from functools import lru_cache
 
 import numpy as np
 
-from streampod.adaptive.filters import along, along_each, by_sister, prediction
+from streampod.adaptive import kernels
+from streampod.adaptive.filters import along, along_each, prediction
 from streampod.adaptive.geometry import Geometry
+from streampod.adaptive.grid import among
 from streampod.adaptive.piles import Pile
 from streampod.adaptive.transform import family_stencil
-from streampod.adaptive.tree import Stencil, Tree
+from streampod.adaptive.tree import Layer, Stencil, Tree
 from streampod.arrays import Bools, Floats, Ints
 
 PIECE_BITS = 6  # a key is a parent's treecode, then the number of a piece of its remainder
-_SLAB_VALUES = 8000  # in smaller families, transforming the zeros costs less than avoiding them
 
 Sink = Callable[[int, Ints, Floats], None]
 """Takes a level, ascending keys and their pieces. Level 0 is the root; level j has the remainders of level j - 1."""
@@ -91,10 +92,12 @@ class Embedding:
         self._axes = [_Axis.of(order, *pair) for pair in zip(geometry.intervals, self.matrices, strict=True)]
         self._block = tuple(_reach(order, count) for count in geometry.intervals)
         self._family = family_stencil(geometry, self._block)
-        self._parent = (slice(None), *(slice(size, None) for size in geometry.support))
+        self._parent = (slice(None), *(slice(-size, None) for size in geometry.support))
         values = math.prod(geometry.support)
         self.piece_size = -(-values // min(9, max(1, values // 200)))
-        self._uses_slabs = values * geometry.sisters > _SLAB_VALUES
+        self._two_scales = [axis.two_scale for axis in self._axes]
+        self._to_parent = [matrix[len(matrix) // 2 :] for matrix in self._two_scales]
+        self._slabs = [self._slab(normal) for normal in range(geometry.axes)]
 
     def energy(self, details: Tree) -> float:
         """The integral of the field's square."""
@@ -119,81 +122,74 @@ class Embedding:
         energy = 0.0
         below = _Projections(details, grid.finest)
         for level in range(grid.finest, 0, -1):
-            above = _Projections(details, level - 1)
-            for batch in details.family_batches(len(above.holders)):
-                energy += self._sweep_families(details, level, batch, below, above, sink)
+            above, coarse = _Projections(details, level - 1), grid.levels[level - 1]
+            scale = math.sqrt(geometry.volume / geometry.sisters**level)
+            corners, codes = 2 * coarse.corners[above.holders], coarse.codes[above.holders]
+            thin = coarse.is_leaf[above.holders] & self._away_from_walls(corners, level)
+            for are_thin, members in enumerate((np.flatnonzero(~thin), np.flatnonzero(thin))):
+                for batch in details.family_batches(len(members)):
+                    chosen = members[batch]
+                    if are_thin:
+                        values = self._from_slabs(details.layers[level], corners[chosen], scale)
+                        energy += _squares(values)
+                    else:
+                        values = self._of_sisters(details.layers[level], corners[chosen], self._family, scale)
+                        energy += _squares(values) + below.add_to(values, codes[chosen])
+                        values = along_each(self._two_scales if sink else self._to_parent, values)
+                    above.blocks[chosen] = values[self._parent]
+                    if sink:
+                        sink(level, *self._pieces(codes[chosen], values, _remainder_order(geometry)))
             below = above
-        root = details.layers[0].extended_window(grid.levels[0].corners, self._block) * math.sqrt(geometry.volume)
-        root = along_each((axis.mass_root for axis in self._axes), root)
+        root = self._of_sisters(details.layers[0], grid.levels[0].corners, self._block, math.sqrt(geometry.volume))
         if len(below.holders):
             finer = below.blocks[0:1]
             root += finer
             energy -= _squares(finer)
         if sink:
-            sink(0, *self._pieces(np.zeros(1, np.int64), root.reshape(1, -1)))
+            sink(0, *self._pieces(np.zeros(1, np.int64), root, np.arange(root.size)))
         return max(0.0, energy + _squares(root))
 
-    def _sweep_families(
-        self, details: Tree, level: int, batch: slice, below: "_Projections", above: "_Projections", sink: Sink | None
-    ) -> float:
-        """Project the details from `level` down on some blocks of the level above; return the energy that it adds."""
-        geometry, coarse, holders = self.geometry, details.grid.levels[level - 1], above.holders[batch]
-        corners = 2 * coarse.corners[holders]
-        scale = math.sqrt(geometry.volume / geometry.sisters**level)
-        thin = above.is_leaf[batch] & self._away_from_walls(corners, level) & self._uses_slabs
-        outputs, energy = [], 0.0
-        if thin.any():
-            outputs.append((thin, self._from_slabs(details, level, corners[thin], scale)))
-            energy += _squares(outputs[0][1])
-        if not thin.all():
-            window = details.layers[level].extended_window(corners[~thin], self._family)
-            roots = [axis.mass_root for axis in self._axes]
-            sisters = along_each([scale * roots[0], *roots[1:]], window)
-            energy += _squares(sisters) + below.add_to(sisters, coarse.codes[holders[~thin]])
-            rows = [axis.two_scale if sink else axis.two_scale[len(axis.mass_root) :] for axis in self._axes]
-            outputs.append((~thin, along_each(rows, sisters)))
-        for chosen, values in outputs:
-            is_parent = values.shape[1:] == geometry.support
-            above.blocks[batch.start + np.flatnonzero(chosen)] = values if is_parent else values[self._parent]
-        if sink:
-            order = _remainder_order(geometry)
-            remainders = np.empty((len(holders), len(order)))
-            for chosen, values in outputs:
-                remainders[chosen] = values.reshape(len(values), -1).take(order, axis=1)
-            sink(level, *self._pieces(coarse.codes[holders], remainders))
-        return energy
+    def _of_sisters(self, layer: Layer, corners: Ints, stencil: Stencil, scale: float) -> Floats:
+        """The coefficients of one level's details, on each block's own basis."""
+        first, *others = (axis.mass_root for axis in self._axes)
+        return along_each([scale * first, *others], layer.extended_window(corners, stencil))
 
     def _away_from_walls(self, corners: Ints, level: int) -> Bools:
         intervals = np.array(self.geometry.intervals)
         inner = (corners > 0) & (corners + 2 * intervals < intervals << level)
         return np.asarray((inner | self.geometry.periodic).all(axis=1))
 
-    def _from_slabs(self, details: Tree, level: int, corners: Ints, scale: float) -> Floats:
+    def _from_slabs(self, layer: Layer, corners: Ints, scale: float) -> Floats:
         """The two-scale coefficients of leaves, into which details reach only from outside, in a thin shell."""
-        order, intervals = self.geometry.order, self.geometry.intervals
         out = np.zeros((len(corners), *(2 * size for size in self.geometry.support)))
-        for normal, count in enumerate(intervals):
-            stencil: Stencil = (
-                *(range(2 * n) for n in intervals[:normal]),
-                _foreign(order, count),
-                *(_reach(order, 2 * n) for n in intervals[normal + 1 :]),
-            )
-            slab = details.layers[level].window(corners, stencil)
+        for normal, (stencil, matrices) in enumerate(self._slabs):
+            slab = layer.window(corners, stencil)
             if slab.any():
-                slab = np.moveaxis(slab, normal + 1, 1)  # keeps the products large
-                for place, axis in enumerate((axis for axis in range(len(intervals)) if axis != normal), 2):
-                    first = stencil[axis][0] + order - 2
-                    slab = along(self._axes[axis].from_points[:, first : first + len(stencil[axis])], slab, place)
-                thin = self._axes[normal]
-                matrix = scale * thin.from_points[thin.middle, np.add(stencil[normal], order - 2)]
-                np.moveaxis(out, normal + 1, 1)[:, thin.middle] += along(matrix, slab, 1)
+                to_front = (0, normal + 1, *(axis for axis in range(1, out.ndim) if axis != normal + 1))
+                slab = scale * slab.transpose(to_front)  # with the thin axis first, the products are large
+                for axis in range(len(matrices), 0, -1):
+                    slab = along(matrices[axis - 1], slab, axis)
+                out.transpose(to_front)[:, self._axes[normal].middle] += slab
         return out
 
-    def _pieces(self, codes: Ints, values: Floats) -> tuple[Ints, Floats]:
-        count = -(-values.shape[1] // self.piece_size)
-        if padding := count * self.piece_size - values.shape[1]:
-            values = np.concatenate([values, np.zeros((len(values), padding))], axis=1)
-        return ((codes[:, None] << PIECE_BITS) + np.arange(count)).ravel(), values.reshape(-1, self.piece_size)
+    def _slab(self, normal: int) -> tuple[Stencil, list[Floats]]:
+        """The shell's points that are foreign along `normal` and no earlier axis; their matrices, that one's first."""
+        order, intervals = self.geometry.order, self.geometry.intervals
+        stencil: Stencil = (
+            *(range(2 * count) for count in intervals[:normal]),
+            _foreign(order, intervals[normal]),
+            *(_reach(order, 2 * count) for count in intervals[normal + 1 :]),
+        )
+        matrices = [
+            axis.from_points[:, np.add(line, order - 2)] for axis, line in zip(self._axes, stencil, strict=True)
+        ]
+        return stencil, [matrices.pop(normal)[self._axes[normal].middle], *matrices]
+
+    def _pieces(self, codes: Ints, values: Floats, places: Ints) -> tuple[Ints, Floats]:
+        count = -(-len(places) // self.piece_size)
+        pieces = np.empty((len(codes), count * self.piece_size))
+        kernels.pick(values.reshape(len(codes), -1), places, pieces)
+        return ((codes[:, None] << PIECE_BITS) + np.arange(count)).ravel(), pieces.reshape(-1, self.piece_size)
 
 
 class _Projections:
@@ -202,21 +198,16 @@ class _Projections:
     def __init__(self, details: Tree, level: int) -> None:
         blocks = details.grid.levels[level]
         self.holders = np.sort(np.concatenate([blocks.parents, blocks.bordering]))
-        self.is_leaf = blocks.is_leaf[self.holders]
         self.blocks: Pile = details.space.zeros(len(self.holders), details.geometry.support)
         self._codes, self._axes = blocks.codes[self.holders], details.geometry.axes
 
     def add_to(self, families: Floats, parents: Ints) -> float:
         """Add them to the children of `parents`; return twice their product with what was there."""
-        first, end = self._codes.searchsorted([parents[0] << self._axes, (parents[-1] + 1) << self._axes])
-        if first == end:
-            return 0.0
-        codes, blocks = self._codes[first:end], self.blocks[first:end]
-        where = (parents.searchsorted(codes >> self._axes), *(codes >> bit & 1 for bit in range(self._axes)[::-1]))
-        sisters = by_sister(families)
-        own = sisters[where]
-        sisters[where] = own + blocks
-        return 2 * float(np.vdot(own, blocks))
+        held = np.flatnonzero(among(self._codes >> self._axes, parents))
+        codes, shape = self._codes[held], (1,) * (3 - self._axes) + self.blocks.shape[1:]
+        places = np.column_stack([parents.searchsorted(codes >> self._axes), codes & (1 << self._axes) - 1])
+        families = families.reshape(len(families), *(1,) * (3 - self._axes), *families.shape[1:])
+        return 2 * float(kernels.add_sisters(self.blocks[held].reshape(-1, *shape), places, families))
 
 
 def _squares(values: Floats) -> float:

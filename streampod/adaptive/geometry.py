@@ -6,7 +6,7 @@ from typing import Any
 
 DEEPEST_LEVEL = 20  # a treecode of three axes then takes 60 bits
 LEVELS = DEEPEST_LEVEL + 1
-WALL_GAIN = 1.5  # for each non-periodic axis; on a periodic one the mass matrix has norm 1
+WALL_GAIN = 1.6  # for each non-periodic axis; on a periodic one the mass matrix has norm 1
 BATCH_BYTES = 1 << 19  # of one working array; fixed, so that no budget changes a result
 
 

@@ -28,11 +28,9 @@ def positions_of(codes: Ints, axes: int) -> Ints:
 
 def around(geometry: Geometry, level: int, codes: Ints) -> Ints:
     """For each block, the 3^d blocks of its level that it touches or is. Beyond a wall, the block at the wall."""
-    moves = np.array(list(itertools.product((-1, 0, 1), repeat=geometry.axes)))
-    near = positions_of(codes, geometry.axes)[:, None] + moves
-    last = (1 << level) - 1
-    near = near & last if all(geometry.periodic) else np.where(geometry.periodic, near & last, near.clip(0, last))
-    return treecodes(near.reshape(-1, geometry.axes)).reshape(len(codes), len(moves))
+    near = np.empty((len(codes), 3**geometry.axes), np.int64)
+    kernels.surround(positions_of(codes, geometry.axes), level, np.array(geometry.periodic), near)
+    return near
 
 
 def among(codes: Ints, ascending: Ints) -> Bools:

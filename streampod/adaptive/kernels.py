@@ -1,7 +1,7 @@
-"""Compiled loops: treecodes, and copying a window of a level's lattice out of its blocks.
+"""Compiled loops: treecodes, and moving values between blocks and windows of a level's lattice.
 
 A treecode has one digit for each level, coarsest first. A digit has one bit for each axis, the first axis highest.
-`locate` and `gather` always see three axes; a grid with fewer has leading axes of one point.
+`locate`, `gather` and `add_sisters` always see three axes; a grid with fewer has leading axes of one point.
 """
 
 import numpy as np
@@ -45,6 +45,20 @@ def decode(codes: Array, positions: Array) -> None:
                 rest >>= axes
                 bit += 1
             positions[block, axis] = position
+
+
+@kernel
+def surround(positions: Array, level: int, periodic: Array, near: Array) -> None:
+    """Fill `near[block]` with the treecodes at the 3^d moves of -1, 0 or 1 along each axis, which stop at a wall."""
+    axes, last = positions.shape[1], (1 << level) - 1
+    for block in range(len(positions)):
+        for move in range(near.shape[1]):
+            code, rest = 0, move
+            for axis in range(axes):
+                position = positions[block, axis] + rest % 3 - 1
+                position = position & last if periodic[axis] else min(max(position, 0), last)
+                code, rest = code << 1 | spread(position, axes), rest // 3
+            near[block, move] = code
 
 
 @kernel
@@ -115,3 +129,33 @@ def gather(blocks: Array, table: Array, level: int, corners: Array, frame: Array
                         target = pointer(out, line + start)
                         for k in range(starts[run + 1] - start):
                             target[k] = source[k]
+
+
+@kernel
+def pick(values: Array, places: Array, out: Array) -> None:
+    """Each row of `out` gets the entries `places` of that row of `values`, and then zeros."""
+    for row in range(len(values)):
+        source, target = pointer(values, row * values.shape[1]), pointer(out, row * out.shape[1])
+        for i in range(len(places)):
+            target[i] = source[places[i]]
+        for i in range(len(places), out.shape[1]):
+            target[i] = 0.0
+
+
+@kernel
+def add_sisters(blocks: Array, places: Array, families: Array) -> float:
+    """Add each block to its part of a family, given by `places` as (family, digit); return the sum of the products."""
+    _, planes, rows, columns = blocks.shape
+    total = 0.0
+    for block in range(len(blocks)):
+        family, digit = places[block, 0], places[block, 1]
+        for i in range(planes):
+            for j in range(rows):
+                line = (family * families.shape[1] + (digit >> 2) * planes + i) * families.shape[2]
+                line += (digit >> 1 & 1) * rows + j
+                source = pointer(blocks, ((block * planes + i) * rows + j) * columns)
+                target = pointer(families, line * families.shape[3] + (digit & 1) * columns)
+                for k in range(columns):
+                    total += source[k] * target[k]
+                    target[k] += source[k]
+    return total

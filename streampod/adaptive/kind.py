@@ -13,10 +13,10 @@ from streampod.adaptive.basis import AdaptiveBasis, reading_needs
 from streampod.adaptive.dense import long_axes
 from streampod.adaptive.embedding import Embedding
 from streampod.adaptive.geometry import LEVELS, Geometry
-from streampod.adaptive.grid import Grid, united
+from streampod.adaptive.grid import Grid, treecodes, united
 from streampod.adaptive.piles import Workspace
 from streampod.adaptive.recipe import Recipe, snapshots_of
-from streampod.adaptive.rounding import ARITHMETIC, EMBEDDING_SHARE, embedding_step, round_fields
+from streampod.adaptive.rounding import EMBEDDING_SHARE, embedding_step, round_fields
 from streampod.adaptive.transform import to_details
 from streampod.adaptive.tree import Tree
 from streampod.adaptive.wabbit import block_text
@@ -35,8 +35,9 @@ _PILOTS = 5
 
 def load_kernels(settings: Settings, layout: Layout) -> None:
     geometry = Geometry((2, 2), (True, True), (1.0, 1.0), 2, 0)
-    root = to_details(Tree.zeros(Grid.holding(geometry, [], 1), Workspace())).layers[0]
-    Encoder(4).encode(0, 0, np.ones(1, np.int64), root.codes, np.ones((1, 4)), np.ones(1))
+    Embedding(geometry).sweep(Tree.zeros(Grid.holding(geometry, [], 1), Workspace()), lambda *_: None)
+    treecodes(np.zeros((1, 2), np.int64))
+    Encoder(4).encode(0, 0, np.ones(1, np.int64), np.zeros(1, np.int64), np.ones((1, 4)), np.ones(1))
 
 
 def estimate(series: Any, settings: Settings, spare_bytes: int, threads: int, sample: bool) -> Estimate:
@@ -76,7 +77,7 @@ def _sampled_bytes(series: Any, snapshot: tuple[int, int], recipe: Recipe, setti
             values, step = layer.blocks[batch], steps[layer.level]
             count(layer.codes[batch], values, step)
             layer.blocks[batch] = np.rint(values / step) * step
-        if step := embedding_step(embedding, details, EMBEDDING_SHARE * math.sqrt(error), ARITHMETIC):
+        if step := embedding_step(embedding, details, EMBEDDING_SHARE * math.sqrt(error)):
             embedding.sweep(details, lambda _, keys, values, step=step: count(keys, values, step))  # type: ignore[misc]
     return sum(sizes)
 

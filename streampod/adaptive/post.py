@@ -21,6 +21,7 @@ from streampod.catalog import Catalog
 from streampod.context import Context
 from streampod.errors import InputError
 from streampod.ledger import Totals, read_totals
+from streampod.products import combination
 from streampod.products.correlation import cross, gram
 from streampod.settings import Settings
 from streampod.sources.files import FileSet, Group
@@ -84,12 +85,13 @@ def _stored(groups: list[Group], settings: Settings, context: Context) -> Iterat
     if series.failure:
         raise series.failure
     kind.load_kernels(settings, series.layout)
+    combination.load_kernels()
     folder = context.team.lead(_temporary_folder)
     try:
         record = context.team.lead(lambda: kind.create(series, settings, folder, context.alone()))
         basis, catalog = (
             kind.load(record, series.layout, folder),
-            Catalog([]).updated(series, np.zeros(0, bool), lambda _: False, False),
+            Catalog.of(series),
         )
         basis.compress(series, catalog, folder / "trees", 0.0, context)
         trees = Forest(folder / "trees", basis.block_size, catalog.rows())

@@ -1,7 +1,7 @@
 """From a snapshot's point values to rounded details, with the measured error."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,8 @@ from streampod.adaptive.tree import Tree
 from streampod.arrays import Floats
 
 EMBEDDING_SHARE = 1 / 21  # of a field's recorded error, as a norm: what rounding its embedding may add
-ARITHMETIC = 2.0**-48  # times a tree's magnitude: the finest rounding of its embedding
+_ARITHMETIC = 2.0**-48  # times a tree's magnitude: the finest rounding of its embedding
+_MANY_STEPS = 4
 _ROUNDING_SHARE = 0.045  # of the adaptation's error; with the embedding's share, under a tenth
 
 
@@ -64,12 +65,12 @@ def round_fields(points: Iterator[Tree], recipe: Recipe, embedding: Embedding, t
             whole = 0.999 * tolerance * norm * (1 - EMBEDDING_SHARE)
             allowed = whole - field.lost if field.lost < whole else min(whole, allowed)
         steps, error = choose_steps(field.details, allowed, embedding)
-        error += field.lost + 4 * ARITHMETIC * field.details.magnitude()
+        error += field.lost + 4 * _ARITHMETIC * field.details.magnitude()
         yield Rounded(field.details, steps, field.energy, (error / (1 - EMBEDDING_SHARE)) ** 2)
 
 
 def choose_steps(details: Tree, allowed: float, embedding: Embedding) -> tuple[Floats, float]:
-    """A rounding step for each level, and the norm of the change: at most `allowed`, if float64 can hold that.
+    """A rounding step for each level, and a bound on the change's norm: at most `allowed`, if float64 permits.
 
     Steps are equal when weighted by the root of the cell volume, which makes them a threshold normalised in L².
     """
@@ -80,19 +81,24 @@ def choose_steps(details: Tree, allowed: float, embedding: Embedding) -> tuple[F
     counts = np.array([np.count_nonzero(level) for level in energies]) * geometry.block_size
     least = geometry.gain * float((weights * finest * np.sqrt(counts)).sum()) / 2
     step = _likely_step(np.concatenate(energies), geometry.block_size, 0.95 * allowed)
+    measure: Callable[[Tree], float] = embedding.norm
+    if np.median(np.concatenate(energies)) > geometry.block_size * (_MANY_STEPS * step) ** 2:
+        # Two more bits hardly count here, and buy a bound that needs no sweep: the sum of the levels' errors.
+        measure = Tree.magnitude
+        step = 0.95 * allowed * math.sqrt(12) / (geometry.gain * np.sqrt(counts).sum())
     while allowed > 4 * least and (step / weights > finest).any():
         steps = np.maximum(step / weights, finest)
-        error = embedding.norm(_rounding_errors(details, steps))
+        error = measure(_rounding_errors(details, steps))
         if error <= allowed:
             return steps, error
         step *= 0.85 * allowed / error
     return finest, least
 
 
-def embedding_step(embedding: Embedding, details: Tree, allowed: float, precision: float) -> float:
-    """The step that adds at most `allowed`, or else `precision` times the tree's magnitude. 0 for a zero field."""
+def embedding_step(embedding: Embedding, details: Tree, allowed: float, share: float = math.inf) -> float:
+    """The step that adds at most `allowed`, and `share` of the magnitude, if float64 can. 0 for a zero field."""
     magnitude = details.magnitude()
-    step = 2 * max(allowed, precision * magnitude) / math.sqrt(embedding.most_values(details))
+    step = 2 * max(min(allowed, share * magnitude), _ARITHMETIC * magnitude) / math.sqrt(embedding.most_values(details))
     return max(step, 2.0**-61 * magnitude) if magnitude else 0.0  # the integers must fit in 64 bits
 
 

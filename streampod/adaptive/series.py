@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from streampod.adaptive.grid import Grid
 from streampod.adaptive.piles import Workspace
 from streampod.adaptive.tree import Tree
 from streampod.errors import InputError
+from streampod.reading.scan import read_patiently
 from streampod.settings import flag
 from streampod.sources.files import FileSet, Group, describe_input
 from streampod.sources.protocol import Coordinate, Input, Layout, ReadOptions
@@ -73,17 +74,24 @@ def handed_over(trees: list[Tree]) -> Iterator[Tree]:
 
 
 def _header(path: str) -> wabbit.Header:
-    with wabbit.opened(path) as file:
-        return wabbit.read_header(path, file)
+    def read() -> Any:
+        with wabbit.opened(path) as file:
+            return wabbit.read_header(path, file)
+
+    return cast(wabbit.Header, read_patiently(read, path))
 
 
 def _field(path: str, first: wabbit.Header, grid: Grid, space: Workspace) -> Tree:
     points = Tree.zeros(grid, space)
-    with wabbit.opened(path) as file:
-        header = first if path == first.path else wabbit.read_header(path, file)
-        if header is not first:
-            _require_partner(header, first)
-        wabbit.read_leaves(header, file, points)
+
+    def read() -> Any:
+        with wabbit.opened(path) as file:
+            header = first if path == first.path else wabbit.read_header(path, file)
+            if header is not first:
+                _require_partner(header, first)
+            wabbit.read_leaves(header, file, points)
+
+    read_patiently(read, path)
     return points
 
 

@@ -4,15 +4,16 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from streampod.adaptive.geometry import LEVELS, Geometry
+from streampod.adaptive.geometry import LEVELS, Geometry, batches
 from streampod.adaptive.grid import NO_CODES, Grid, among, distinct
 from streampod.adaptive.piles import Workspace
 from streampod.adaptive.tree import Tree
 from streampod.arrays import Floats, Ints
 from streampod.store.forest import Blocks, Forest
 
-_LOAD_VALUES = 1 << 17
+_LOAD_VALUES = 1 << 18
 _KEPT_BYTES = 2 << 20
+_NEAR_LEVELS = 4
 
 
 class Combination:
@@ -36,10 +37,15 @@ class Combination:
             chunks = chunks[_any_within(self._stored_rows, chunks["row"], chunks["row"] + chunks["rows"] - 1)]
             if wanted is not None:
                 chunks = chunks[_any_within(wanted, chunks["first_key"], chunks["last_key"])]
-            loads = np.cumsum(chunks["blocks"]) * self._trees.size // _LOAD_VALUES
-            for some in np.split(chunks, np.flatnonzero(np.diff(loads)) + 1) if len(chunks) else []:
-                blocks = self._trees.load(some, self._rows)
-                if wanted is None and len(some) == len(chunks) and self._kept_bytes + len(blocks.data) < _KEPT_BYTES:
+            for batch in batches(
+                len(chunks), _LOAD_VALUES // (self._trees.size * int(chunks["blocks"].max(initial=1)))
+            ):
+                blocks = self._trees.load(chunks[batch], self._rows)
+                if (
+                    wanted is None
+                    and batch == slice(0, len(chunks))
+                    and self._kept_bytes + len(blocks.data) < _KEPT_BYTES
+                ):
                     self._kept[part] = blocks
                     self._kept_bytes += len(blocks.data)
                 yield blocks
@@ -52,6 +58,14 @@ class Combination:
                 codes[level] = distinct(codes[level], blocks.keys[self._weights[blocks.rows] != 0])
         return codes
 
+    def coarse_peaks(self) -> Floats:
+        """Each tree's largest stored value far above the finest level, where one can exceed the tree's norm by much."""
+        peaks, finest = np.zeros(len(self._rows)), max((part % LEVELS for part in self._trees.part_blocks), default=0)
+        for part in (part for part in self._trees.part_blocks if part % LEVELS <= finest - _NEAR_LEVELS):
+            for blocks in self._load(part):
+                np.maximum.at(peaks, blocks.rows, abs(blocks.values(np.arange(len(blocks.keys)))).max(axis=1))
+        return peaks
+
     def blocks(self, field: int, level: int, wanted: Ints | None = None) -> Iterator[tuple[Ints, Floats]]:
         """Distinct treecodes and their details, in batches that add up; only of the blocks `wanted` (ascending)."""
         for blocks in self._load(field * LEVELS + level, wanted):
@@ -62,8 +76,8 @@ class Combination:
                 values, codes = np.empty((len(entries), blocks.size)), blocks.keys[entries]
                 factors = blocks.steps / self._geometry.weight(level) * self._weights
                 blocks.unpack(entries, np.arange(len(entries)) * blocks.size, values.reshape(-1), factors)
-                firsts = np.flatnonzero(np.diff(codes, prepend=-1))
-                if len(firsts) < len(codes):
+                if len(self._stored_rows) > 1:
+                    firsts = np.flatnonzero(np.diff(codes, prepend=-1))
                     codes, values = codes[firsts], np.add.reduceat(values, firsts)
                 yield codes, values.reshape(-1, *self._geometry.block_shape)
 

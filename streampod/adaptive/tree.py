@@ -106,8 +106,12 @@ class Tree:
         """Add to the blocks `codes` (distinct), passing over those that the grid lacks."""
         if level < len(self.layers):
             layer = self.layers[level]
-            held = among(codes, layer.codes)
-            layer.blocks[layer.codes.searchsorted(codes[held])] += values if held.all() else values[held]
+            first = int(layer.codes.searchsorted(codes[0]))
+            if np.array_equal(layer.codes[first : first + len(codes)], codes):
+                layer.blocks[first : first + len(codes)] += values
+            else:
+                held = among(codes, layer.codes)
+                layer.blocks[layer.codes.searchsorted(codes[held])] += values[held]
 
     def add_tree(self, other: "Tree", factor: float = 1.0) -> None:
         for layer, batch in other.batches():

@@ -1,6 +1,7 @@
 """Reading WABBIT's files: one scalar field at one time, as the leaves of a tree."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -70,46 +71,57 @@ def opened(path: str) -> Iterator[h5py.File]:
         raise _damaged(path, f"it is cut short or damaged ({error})") from error
 
 
+def _has(file: h5py.File, *names: str) -> bool:
+    return all(file.id.links.exists(name.encode()) for name in names)
+
+
 def read_header(path: str, file: h5py.File) -> Header:
-    blocks = file.get("blocks")
-    if not isinstance(blocks, h5py.Dataset) or blocks.ndim not in (3, 4) or blocks.dtype.kind not in "fiu":
+    """With h5py's low-level calls: the usual ones would take longer than reading a small file's values."""
+    blocks = h5py.h5o.open(file.id, b"blocks") if _has(file, "blocks") else None
+    if not isinstance(blocks, h5py.h5d.DatasetID) or blocks.rank not in (3, 4) or blocks.dtype.kind not in "fiu":
         raise _damaged(path, "it has no dataset `blocks` of 2D or 3D blocks of real numbers")
     count, *points = blocks.shape
-    axes, attributes = len(points), blocks.attrs
+    axes = len(points)
 
-    def numbers(name: str, length: int, default: int | None = None) -> Any:
-        values = np.ravel(attributes.get(name, [] if default is None else [default] * length))[:length]
-        if len(values) < length or values.dtype.kind not in "fiub" or not np.isfinite(values).all():
+    def numbers(name: str, length: int, default: int | None = None) -> list[float]:
+        """The first `length` entries, in the order of the array's axes."""
+        values = np.full(length, np.nan if default is None else default)
+        if h5py.h5a.exists(blocks, name.encode()):
+            attribute = h5py.h5a.open(blocks, name.encode())
+            values = np.empty(attribute.get_space().get_simple_extent_npoints())
+            attribute.read(values, h5py.h5t.NATIVE_DOUBLE)
+        entries: list[float] = values[:length].tolist()
+        if len(entries) < length or not all(map(math.isfinite, entries)):
             raise _damaged(path, f"the attribute `{name}` of `blocks` is missing or wrong")
-        return values[::-1].tolist()
+        return entries[::-1]
 
     if count == 0 or numbers("total_number_blocks", 1, count) != [count]:
         raise _damaged(path, f"it holds {count} blocks, which is none or not its `total_number_blocks`")
     if any(side % 2 == 0 or side < 3 for side in points):
         raise _damaged(path, f"its blocks have {points[::-1]} points a side, and these must be odd and at least 3")
-    lengths = tuple(map(float, numbers("domain-size", axes)))
+    lengths = tuple(numbers("domain-size", axes))
     if min(lengths) <= 0:
         raise _damaged(path, "its `domain-size` is not positive")
     geometry = Geometry(tuple(side - 1 for side in points), tuple(map(bool, numbers("periodic_BC", axes, 1))), lengths)
-    places = [
-        place
-        for place in (_by_treecode(path, file, count, axes), _by_coordinates(path, file, count, geometry))
-        if place is not None
-    ]
+    by_treecode = _by_treecode(path, file, count, axes, int(numbers("max_level", 1, -1)[0]))
+    places = [place for place in (by_treecode, _by_coordinates(path, file, count, geometry)) if place is not None]
     if not places:
         raise _damaged(path, "it has neither treecodes nor `coords_origin` and `coords_spacing`")
     if not all(map(np.array_equal, places[0], places[-1])):
         raise _damaged(path, "its treecodes and its coordinates put the blocks in different places")
     levels, positions = places[0]
     symmetric = tuple(map(bool, numbers("symmetry_BC", axes, 0)))
-    return Header(path, geometry, symmetric, float(numbers("time", 1)[0]), levels, treecodes(positions))
+    return Header(path, geometry, symmetric, numbers("time", 1)[0], levels, treecodes(positions))
 
 
-def _column(path: str, file: h5py.File, name: str, shape: tuple[int, ...]) -> Any:
+def _column(path: str, file: h5py.File, name: str, shape: tuple[int, ...], dtype: type = np.int64) -> Any:
     """A dataset with a row for each block; -1 in `shape` takes any length."""
-    values = file[name][()]
-    if values.shape[:1] != shape[:1] or (-1 not in shape and values.size != np.prod(shape)):
-        raise _damaged(path, f"`{name}` has the shape {values.shape}, for {shape[0]} blocks")
+    dataset = h5py.h5d.open(file.id, name.encode())
+    found = dataset.shape or ()
+    if found[:1] != shape[:1] or (-1 not in shape and math.prod(found) != math.prod(shape)):
+        raise _damaged(path, f"`{name}` has the shape {found}, for {shape[0]} blocks")
+    values: Any = np.empty(found, dtype)
+    dataset.read(h5py.h5s.ALL, h5py.h5s.ALL, values)
     return values.reshape(shape)
 
 
@@ -119,16 +131,15 @@ def _checked_levels(path: str, levels: Any) -> Ints:
     return np.asarray(levels, np.int64)
 
 
-def _by_treecode(path: str, file: h5py.File, count: int, axes: int) -> tuple[Ints, Ints] | None:
-    if "block_treecode_num" in file and "level" in file and "max_level" in file["blocks"].attrs:
-        depth = int(np.ravel(file["blocks"].attrs["max_level"])[0])
+def _by_treecode(path: str, file: h5py.File, count: int, axes: int, depth: int) -> tuple[Ints, Ints] | None:
+    if _has(file, "block_treecode_num", "level") and depth >= 0:
         levels = _checked_levels(path, _column(path, file, "level", (count,)))
-        numbers = _column(path, file, "block_treecode_num", (count,)).astype(np.int64)
+        numbers = _column(path, file, "block_treecode_num", (count,))
         if levels.max() > depth or axes * depth > 63 or (numbers >> axes * depth).any():
             raise _damaged(path, f"its treecodes do not fit its `max_level` of {depth}")
         digits = numbers[:, None] >> axes * np.arange(depth)[::-1] & (1 << axes) - 1
-    elif "block_treecode" in file:
-        digits = _column(path, file, "block_treecode", (count, -1)).astype(np.int64)
+    elif _has(file, "block_treecode"):
+        digits = _column(path, file, "block_treecode", (count, -1))
         levels = _checked_levels(path, (digits >= 0).sum(axis=1))
     else:
         return None
@@ -141,10 +152,10 @@ def _by_treecode(path: str, file: h5py.File, count: int, axes: int) -> tuple[Int
 
 
 def _by_coordinates(path: str, file: h5py.File, count: int, geometry: Geometry) -> tuple[Ints, Ints] | None:
-    if "coords_origin" not in file or "coords_spacing" not in file:
+    if not _has(file, "coords_origin", "coords_spacing"):
         return None
     origins, spacings = (
-        _column(path, file, name, (count, geometry.axes)).astype(float) for name in ("coords_origin", "coords_spacing")
+        _column(path, file, name, (count, geometry.axes), float) for name in ("coords_origin", "coords_spacing")
     )
     with np.errstate(all="ignore"):
         exact_levels = np.log2(np.divide(geometry.spacing(0), spacings))

@@ -1,5 +1,6 @@
 """Dense, slow and plain versions of what the trees compute, and WABBIT files written from the format's description."""
 
+import functools
 import itertools
 
 import h5py
@@ -46,6 +47,7 @@ def lattice(leaves, periodic, order, level):
     return dense
 
 
+@functools.cache
 def mass_matrix(points, order, periodic):
     """The mean over the axis of the products of its interpolating functions, by extrapolated trapezoid sums."""
     if periodic and order < 6:
