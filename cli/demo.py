@@ -1,5 +1,6 @@
 """The command that shows the program at work on a sample flow."""
 
+import importlib.util
 from typing import Any
 
 import click
@@ -28,6 +29,9 @@ def demo(out: str, **settings: Any) -> None:
     display = click.get_current_context().obj
     sample = write_sample(out)
     display.fact(f"The sample is a vortex street behind a cylinder: {sample}")
-    streampod.pod(sample, out, center=True, **settings)
+    result = streampod.pod(sample, out, center=True, **settings)
+    page = result.report(**settings) if importlib.util.find_spec("matplotlib") else None
     if not display.quiet:
         show_result(out, streampod.info(out), next_steps=True)
+        plots = 'For the report, run in the streampod folder: pip install ".[plots]"'
+        click.echo(f"\nOpen the report in a browser: {page}" if page else f"\n{plots}")

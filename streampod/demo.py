@@ -10,7 +10,7 @@ from streampod.errors import InputError, explain_system_error
 from streampod.store.folder import Folder
 
 SAMPLE_NAME = "vortex-street.h5"
-_SNAPSHOTS, _TIME_STEP = 96, 0.3125
+_SNAPSHOTS, _TIME_STEP = 97, 30 / 97
 _RADIUS, _PERIOD, _DRIFT = 0.5, 5.0, 0.8  # in diameters and free-stream speeds: a Strouhal number of 0.2
 _X, _Y = np.linspace(-2, 14, 256, endpoint=False), np.linspace(-3, 3, 96)
 

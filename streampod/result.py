@@ -9,12 +9,15 @@ from streampod.analyses.methods import Analyses
 from streampod.api import PathLike
 from streampod.arrays import Floats
 from streampod.context import open_context
-from streampod.errors import InputError
+from streampod.errors import InputError, import_extra
 from streampod.fields import Combination, Fields
 from streampod.store.folder import Folder
 from streampod.stored import StoredResult
 
 if TYPE_CHECKING:
+    import xarray
+    from matplotlib.figure import Figure
+
     from streampod.export.product import Choice
     from streampod.export.region import BoxChoice
 
@@ -108,6 +111,50 @@ class Result(Analyses):
             choices = {"modes": modes, "reconstruction": reconstruction, "snapshots": snapshots, "mean": mean}
             product = requested_product(self, Path(target), context.reporter, choices, rank, table)
             return write_product(self._stored, product, target, context, level=level, box=box, overwrite=overwrite)
+
+    def report(
+        self,
+        target: PathLike | None = None,
+        *,
+        overwrite: bool = False,
+        memory: int | str | None = None,
+        threads: int | None = None,
+    ) -> Path:
+        """Write one self-contained HTML page, by default `report.html` in the result's folder."""
+        with open_context(memory, threads) as context:
+            from streampod.export.targets import target_path
+            from streampod.report.building import write_report
+
+            path = target_path(self.path / "report.html" if target is None else target)
+            write_report(self, path, context, overwrite)
+        return path
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """With the input's coordinates and dates. Fields are made when they are indexed.
+
+        A field u gives `u_modes`, `u_mean` (in time), `u_reconstruction` and `u_snapshots`; beside them are
+        `eigenvalues`, `energy_share` and `coefficients`. The coordinate `mode` counts from 1.
+        """
+        import_extra("xarray", "xarray", "to_xarray")
+        from streampod.export.lazy import lazy_dataset
+
+        return lazy_dataset(self)
+
+    def plot_spectrum(self) -> "Figure":
+        """The eigenvalues and the cumulative energy, with the certified band and North's sampling errors."""
+        from streampod.report.spectrum import draw_spectrum
+        from streampod.report.style import pyplot_figure
+
+        return pyplot_figure(lambda figure: draw_spectrum(figure, self._stored))
+
+    def plot_mode(self, k: int) -> "Figure":
+        """`modes[k]`, counted from 0: a panel for each field, three slices in 3D, and arrows for a vector."""
+        from streampod.report.field_plots import draw_mode
+        from streampod.report.style import pyplot_figure
+
+        if not -self.rank <= k < self.rank:
+            raise IndexError(f"{self.path} has {self.rank} modes, counted from 0, so there is no mode {k}.")
+        return pyplot_figure(lambda figure: draw_mode(figure, self._stored, self.modes, k % self.rank))
 
     def _mean(self, factor: float = 1.0) -> Fields:
         """The mean in time, whether or not it was subtracted, as a sequence of one."""

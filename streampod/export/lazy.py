@@ -1,24 +1,28 @@
 """A result as an xarray Dataset whose fields are made when they are indexed. Importing this needs xarray."""
 
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
+from streampod.export.contents import mean_product, mode_product, series_product
 from streampod.export.labelled import Labelled, Names, field_attributes, reserved_names
 from streampod.export.product import SIGNATURE, Product
 from streampod.fields import Fields
 from streampod.sources.protocol import Layout
 
+if TYPE_CHECKING:
+    from streampod.result import Result
+
 
 class _OneField(BackendArray):
     def __init__(self, product: Product, layout: Layout, field: int) -> None:
         self._fields: Fields = product.fields
-        self._field = (field,) if len(layout.fields) > 1 else ()
-        self._entry = () if product.axis else (0,)
+        self._field: tuple[int, ...] = (field,) if len(layout.fields) > 1 else ()
+        self._entry: tuple[int, ...] = () if product.axis else (0,)
         self.shape, self.dtype = (len(product.fields), *layout.shape)[len(self._entry) :], product.fields.dtype
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
@@ -35,8 +39,14 @@ class _OneField(BackendArray):
         return np.asarray(self._fields[(entry, *self._field, *grid)])
 
 
-def lazy_dataset(products: list[Product], layout: Layout) -> xarray.Dataset:
-    """The first product's tables and attributes are the Dataset's."""
+def lazy_dataset(result: "Result") -> xarray.Dataset:
+    stored, layout = result._stored, result._stored.layout
+    products = [
+        mode_product(stored, result.modes, True),
+        mean_product(stored, result._mean()),
+        series_product(stored, result.reconstruction, True, result.rank),
+        series_product(stored, result.snapshots, True, None),
+    ]
     taken = [name for product in products for name in reserved_names(product)]
     labelled = Labelled.of(layout, taken)
     names = Names([*taken, *labelled.coordinates, *labelled.grid_axes])

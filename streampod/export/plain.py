@@ -20,7 +20,8 @@ def write_npy(delivery: Delivery) -> None:
 
 
 def write_csv(delivery: Delivery) -> None:
-    product, columns = delivery.product, {}
+    product = delivery.product
+    columns: dict[str, np.ndarray] = {}
     along = {name: table.values for name, table in product.tables.items() if table.axes == (product.axis,)}
     for name, values in (product.columns or along).items():
         parts = {"_real": values.real, "_imag": values.imag} if np.iscomplexobj(values) else {"": values}

@@ -45,7 +45,7 @@ class Product:
 
     @property
     def labels(self) -> np.ndarray:
-        return self.tables[self.axis].values if self.axis in self.tables else self.chosen + 1
+        return self.tables[self.axis].values if self.axis and self.axis in self.tables else self.chosen + 1
 
     def entry_name(self, place: int) -> str:
         """Such as mode_1 or snapshot_17."""

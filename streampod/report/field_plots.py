@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from streampod.export.contents import energy_shares
 from streampod.export.mesh import direction, vectors_of
 from streampod.fields import Fields
 from streampod.report.style import BLUE, MASKED, WIDTH, literal, matplotlib_part, with_units
 from streampod.report.views import Picture, Viewer
 from streampod.sources.protocol import Layout
+from streampod.stored import StoredResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,7 +49,17 @@ def draw_fields(
     fit_height(figure, rows, columns, tallest)
 
 
-def fit_height(figure: "Figure", rows: int, columns: int, shape: float) -> None:
+def mode_title(stored: StoredResult, mode: int) -> str:
+    return f"mode {mode + 1} ({100 * energy_shares(stored)[mode]:.3g} %)"
+
+
+def draw_mode(figure: "Figure", stored: StoredResult, modes: Fields, mode: int) -> None:
+    viewer = Viewer(stored)
+    viewer.aim(modes._combination(mode))
+    draw_fields(figure, viewer, modes, [mode], [mode_title(stored, mode)])
+
+
+def fit_height(figure: "Figure", rows: int, columns: float, shape: float) -> None:
     """For panels whose height is `shape` times their width."""
     figure.set_figheight(rows * (min((WIDTH / columns - 1.45) * shape, 3.6) + 0.8))
 

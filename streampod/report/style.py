@@ -1,7 +1,7 @@
 """How the plots look."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -38,6 +38,14 @@ def plot_style() -> Iterator[None]:
     with matplotlib_part("style").context(_SETTINGS), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
         yield
+
+
+def pyplot_figure(draw: Callable[[Any], None]) -> Any:
+    """A figure that `pyplot.show` and notebooks know of."""
+    with plot_style():
+        figure = matplotlib_part("pyplot").figure(figsize=(WIDTH, 3.5))
+        draw(figure)
+    return figure
 
 
 def literal(text: str) -> str:

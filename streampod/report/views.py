@@ -60,7 +60,7 @@ class Viewer:
         """Lay the slices of a 3D grid where this field is strong: a middle plane may be a plane of its zeros."""
         if len(self.long) < 3:
             return
-        profiles = {}
+        profiles: dict[int, tuple[range, np.ndarray]] = {}
         for cut in self.cuts():
             energy = np.nan_to_num(abs(self._sample(combination, cut)) ** 2).sum(axis=0)
             for axis in (axis for axis, line in enumerate(cut) if len(line) > 1):

@@ -1,0 +1,116 @@
+"""What was done, in words that a paper could take over."""
+
+import os
+
+import streampod
+from streampod.adaptive.basis import AdaptiveBasis
+from streampod.export.dates import date_texts
+from streampod.export.product import time_table
+from streampod.report.sections import Rows, Section
+from streampod.settings import Settings, flag
+from streampod.stored import StoredResult
+from streampod.wording import bound_text, count_text, shape_text, size_text
+
+_WEIGHTS = {None: "equal weights", "cells": "the cell sizes as weights", "coslat": "cos(latitude) as weights"}
+_GAPS = {
+    "drop": "Points that are missing in any snapshot were left out.",
+    "mean": "Missing values were filled with the point's mean over its valid snapshots.",
+}
+
+
+def series_text(stored: StoredResult) -> str:
+    """Such as "50 snapshots of sst on 18 x 30 points, from 1963-01-15 to 2012-01-16"."""
+    text = (
+        f"{count_text(len(stored.order), 'snapshot')} of {', '.join(stored.layout.fields)} "
+        f"on {shape_text(stored.layout.shape)} points"
+    )
+    if isinstance(stored.basis, AdaptiveBasis):
+        text += " at the finest level"
+    if not stored.summary["timed"]:
+        return text
+    ends = time_table(stored, [stored.times.argmin(), stored.times.argmax()])
+    if (dates := date_texts(ends)) is not None:
+        return f"{text}, from {dates[0].replace('T', ' ')} to {dates[1].replace('T', ' ')}"
+    return (
+        f"{text}, at times from {ends.values[0]:.6g} to {ends.values[1]:.6g} {ends.attributes.get('units', '')}".strip()
+    )
+
+
+def methods_section(stored: StoredResult) -> Section:
+    summary, settings = stored.summary, stored.settings
+    treatments = [
+        _GAPS.get(settings.gaps or ""),
+        settings.derive and f"The {settings.derive} was derived from the input's fields.",
+        settings.anomaly and f"The {settings.anomaly} climatology was subtracted.",
+        settings.detrend and "Each point's linear trend in time was subtracted.",
+        settings.center and "The mean in time was subtracted.",
+        not (settings.center or settings.anomaly or settings.detrend) and "The mean in time was not subtracted.",
+    ]
+    floor = " The rank is the noise floor by the threshold of Gavish and Donoho (2014)." * (settings.modes == "auto")
+    done = (
+        f"The proper orthogonal decomposition of {series_text(stored)}, was computed with streampod "
+        f"{streampod.__version__} by the method of snapshots (Sirovich 1987). {' '.join(text for text in treatments if text)} "
+        f"The snapshots were compressed with {_wavelets(stored)}, which lost at most "
+        f"{bound_text(summary['compression_error'])} of their energy. The reconstruction from "
+        f"{count_text(stored.rank, 'mode')} loses at most {bound_text(summary['error_bound'])} of the energy; this is "
+        f"a bound that covers compression, truncation and rounding.{floor}"
+    )
+    conventions = (
+        f"The inner product ⟨u, v⟩ is {_inner_product(stored)}. The correlation matrix of the N snapshots is "
+        "C(i, j) = ⟨u(i), u(j)⟩ / N, with no correction to N − 1. Modes are orthonormal, and each eigenvalue is the mean "
+        "square of its mode's coefficients. A mode's sign is a convention. An error is the share of the energy that "
+        "is lost, Σ‖u − rebuilt‖² / Σ‖u‖². Sampling errors are λ √(2 / N) (North et al. 1982), which holds for "
+        "independent snapshots and is too small for correlated ones."
+    )
+    return Section("Methods", [done, conventions, Rows(["setting", "value"], _settings_rows(stored))])
+
+
+def _wavelets(stored: StoredResult) -> str:
+    if not isinstance(stored.basis, AdaptiveBasis):
+        return "orthonormal Legendre multiwavelets (Alpert 1993)"
+    geometry = stored.basis.geometry
+    return (
+        f"CDF{geometry.order}/{geometry.lifting} wavelets on adaptive blocks of "
+        f"{shape_text([count + 1 for count in geometry.intervals])} points, down to level {stored.basis.level} "
+        "(the wPOD of Krah, Engels, Schneider and Reiss)"
+    )
+
+
+def _inner_product(stored: StoredResult) -> str:
+    settings = stored.settings
+    if isinstance(stored.basis, AdaptiveBasis):
+        text = "the integral of the interpolated fields' product over the domain, divided by its volume"
+    else:
+        weights = _WEIGHTS.get(settings.weights) or f"the weights in {os.path.basename(settings.weights or '')}"
+        text = f"the mean of u v over the {'unmasked ' * stored.basis.leaks}points, with {weights}"
+    if len(stored.layout.fields) > 1:
+        text += ", summed over the fields"
+    factors = [
+        f"{'each field' if name == '*' else name} {'to unit variance' if factor == 'std' else f'by {factor}'}"
+        for name, factor in settings.scale.items()
+    ]
+    return f"{text}, after scaling {' and '.join(factors)}" if factors else text
+
+
+def _settings_rows(stored: StoredResult) -> list[list[str]]:
+    """Files go by their names alone: the page is made to be passed on."""
+    names = list(dict.fromkeys(os.path.basename(run.name) for run in stored.series.catalog().runs))
+    inputs = ", ".join(names) if len(names) < 4 else f"{names[0]} to {names[-1]} ({len(names):,} inputs)"
+    rows = [["input", f"{inputs}; {size_text(stored.summary['input_bytes'])}"]]
+    given, usual = (values.pop("read") | values for values in (stored.settings.to_json(), Settings().to_json()))
+    given["tolerance"] = stored.summary["tolerance"]
+    for name, value in given.items():
+        if value is not None and (value != usual[name] or name == "error"):
+            entries = [f"{key}={own}" for key, own in value.items()] if isinstance(value, dict) else value
+            texts = [
+                f"{own:g}" if isinstance(own, float) else str(own)
+                for own in (entries if isinstance(entries, list) else [entries])
+            ]
+            texts = [os.path.basename(text) for text in texts] if name in ("lists", "weights", "mask") else texts
+            rows.append(
+                [
+                    flag({"fields": "field", "lists": "list"}.get(name, name)),
+                    "yes" if value is True else ", ".join(texts),
+                ]
+            )
+    return rows
