@@ -1,0 +1,91 @@
+"""Opening the snapshots that are to be projected, so that they are read as the stored ones were."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from streampod.analyses.encoding import Relaid
+from streampod.errors import InputError
+from streampod.job import open_inputs
+from streampod.layout_files import require_alike
+from streampod.settings import parse_settings
+from streampod.sources import ReadOptions, names_files, open_series
+from streampod.sources.objects import library_of
+from streampod.sources.selection import parse_cuts
+from streampod.sources.times import TIME_NAMES
+from streampod.stored import StoredResult
+from streampod.wording import shape_text
+
+_WAY_OUT = "Give snapshots like the stored ones."
+
+
+def _snapshot_shape(stored: StoredResult) -> tuple[int, ...]:
+    fields, shape = stored.layout.fields, tuple(stored.layout.shape)
+    return (len(fields), *shape) if len(fields) > 1 else shape
+
+
+def as_series(inputs: Any, stored: StoredResult) -> tuple[Any, bool]:
+    """The inputs as a series, and whether they were one snapshot."""
+    layout = stored.layout
+    if isinstance(inputs, Mapping) and all(np.shape(inputs.get(name, 0)) == layout.shape for name in layout.fields):
+        inputs = np.reshape([np.ma.filled(inputs[name], np.nan) for name in layout.fields], _snapshot_shape(stored))
+    if getattr(inputs, "shape", None) == _snapshot_shape(stored):
+        return (inputs[None] if isinstance(inputs, np.ndarray) else [inputs]), True
+    return inputs, False
+
+
+def open_new(inputs: Any, stored: StoredResult, options: Mapping[str, Any]) -> Any:
+    """Arrays shaped like the result's own are taken as they are. All else is read with the job's options."""
+    if unknown := sorted(set(options) - set(ReadOptions.__slots__)):
+        raise TypeError(f"unknown option {unknown[0]!r}")
+    options = {name: value for name, value in options.items() if value is not None and value != ()}
+    first = inputs[0] if isinstance(inputs, list | tuple) and inputs else None
+    shape = tuple(inputs.shape[1:]) if hasattr(inputs, "shape") else getattr(first, "shape", None)
+    if shape == _snapshot_shape(stored) and not options:
+        return _open_plain(inputs, stored)
+    files, settings = names_files(inputs), stored.series.settings
+    if shape is not None and not options and settings.read == ReadOptions(fields=settings.read.fields):
+        raise InputError(
+            f"The array has the shape {shape_text(getattr(inputs, 'shape', shape))}, and a snapshot of "
+            f"{stored.folder.root} has {shape_text(_snapshot_shape(stored))}. Give one, or a series with time first."
+        )
+    settings = replace(settings, read=_read_options(stored, options))
+    series = open_inputs(inputs, settings, stored.series)
+    try:
+        if series.failure:
+            raise series.failure
+        _require_like_store(
+            series, stored, renamed="fields" in options or (not files and len(stored.layout.fields) == 1)
+        )
+    except BaseException:
+        series.close()
+        raise
+    return series
+
+
+def _require_like_store(series: Any, stored: StoredResult, renamed: bool) -> None:
+    """The type of the values and the clock may differ, and if `renamed` the names of the fields."""
+    own, known = series.layout, stored.series.layout
+    if getattr(series, "adaptive", False) and stored.series.record["kind"] != "adaptive":
+        raise InputError(f"{series.inputs[0].name} is on an adaptive grid, and the store is not. {_WAY_OUT}")
+    fields = own.fields if renamed and len(own.fields) == len(known.fields) else known.fields
+    require_alike(series, replace(known, fields=fields, dtype=own.dtype, attributes=own.attributes), _WAY_OUT)
+
+
+def _open_plain(inputs: Any, stored: StoredResult) -> Any:
+    time_first = library_of(inputs) is not None  # else it is asked for one item at a time
+    components = int(time_first) if len(stored.layout.fields) > 1 else None
+    series = open_series(inputs, ReadOptions(time_axis=0 if time_first else None, component_axis=components))
+    return Relaid(series, replace(stored.layout, dtype="float64", attributes=series.layout.attributes))
+
+
+def _read_options(stored: StoredResult, options: Mapping[str, Any]) -> ReadOptions:
+    """The job's, without its choice of snapshots. A cut of the grid stays, unless one of the same axis is given."""
+    recorded, given = stored.series.settings.read, parse_settings(options).read
+    replaced = {*TIME_NAMES, str(recorded.time_axis), *(cut.axis for cut in parse_cuts(given.select))}
+    kept = tuple(cut.text for cut in parse_cuts(recorded.select) if cut.axis not in replaced)
+    changes: dict[str, Any] = {name: getattr(given, name) for name in options}
+    changes |= {"lists": given.lists, "select": kept + given.select}
+    return replace(recorded, **changes)
