@@ -116,9 +116,10 @@ class Fit:
                 "or leave out the worst snapshots."
             )
         else:
+            kept = self._points - self._gappy_points
             reporter.notice(
-                f"--gaps drop leaves out {points}, which are missing in some snapshots, and keeps "
-                f"{self._points - self._gappy_points:,}."
+                f"--gaps drop leaves out {points}, which are missing in some snapshots, and keeps {kept:,}."
+                + (" --gaps mean would keep them all." if kept < self._gappy_points else "")
             )
 
     def _report_seasons(self, source: str, seasons: Ints, reporter: Reporter) -> None:

@@ -94,7 +94,7 @@ class TreatedSeries:
         seasons, anomaly = self._timeline.seasons(index, times), self._settings.anomaly
         if unknown := anomaly and set(seasons.tolist()).difference(self._record["seasons"]):
             raise InputError(
-                f"{self.inputs[index].name}: the decomposed series has nothing in {season_text(min(unknown), anomaly)}, "
+                f"{self.inputs[index].name}: the decomposed series lacks {season_text(min(unknown), anomaly)}, "
                 f"so --anomaly {anomaly} has no mean to remove. Leave out those dates with --select."
             )
         return seasons
