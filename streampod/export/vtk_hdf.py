@@ -17,12 +17,14 @@ ILLEGAL = re.compile(r"[/.\x00-\x1f]")
 
 def write_vtkhdf(delivery: Delivery) -> None:
     mesh, channels = Mesh(delivery.layout), channels_of(delivery, Names(illegal=ILLEGAL))
-    image, stepped = mesh.kind == Kind.UNIFORM, delivery.count > 1
+    # VTK's reader wants an image's arrays without the flat axes, and cannot read one that is flat along y alone.
+    flat = (mesh.shape[0] == 1) + (mesh.shape[:2] == (1, 1))
+    image, stepped = mesh.kind == Kind.UNIFORM and (flat or mesh.shape[1] > 1), delivery.count > 1
     with new_hdf5(delivery.targets.claim(delivery.target), delivery) as file:
         root = file.create_group("VTKHDF")
         root.attrs.update({"Version": [2, 0], "Type": np.bytes_("ImageData" if image else "UnstructuredGrid")})
         (_describe_image if image else _write_cells)(root, mesh)
-        shape = (delivery.count, *mesh.shape)[not stepped :] if image else (delivery.count * mesh.points,)
+        shape = (delivery.count, *mesh.shape[flat:])[not stepped :] if image else (delivery.count * mesh.points,)
         group = root.create_group("PointData")
         arrays = [group.create_dataset(own.name, (*shape, *[3] * (len(own.fields) > 1)), "f8") for own in channels]
         if stepped:
@@ -35,7 +37,7 @@ def write_vtkhdf(delivery: Delivery) -> None:
         def assign(place: int, channel: int, box: Box, values: np.ndarray) -> None:
             values = values if values.shape[-1] > 1 else values[..., 0]
             if image:
-                arrays[channel][(place, *box)[not stepped :]] = values
+                arrays[channel][(place, *box[flat:])[not stepped :]] = values.reshape(values.shape[flat:])
             else:
                 _assign_rows(arrays[channel], place * mesh.points, mesh.shape, box, values)
 
