@@ -1,11 +1,12 @@
 """`--weights` and `--mask`: the weight of each point in the inner product."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Protocol
 
 import numpy as np
 
-from streampod.arrays import Bools, Box, Floats, box_shape
+from streampod.arrays import Bools, Box, Floats, box_shape, whole_box
 from streampod.errors import InputError
 from streampod.progress import Reporter
 from streampod.settings import Settings
@@ -21,6 +22,15 @@ NEGLIGIBLE = 1e-12  # of the largest weight: dividing by the root of a smaller o
 _ROUNDING = 2e-7  # of the largest weight: float32 gives -4e-8 for the cosine at a pole
 
 
+class GridArray(Protocol):
+    """Has an axis for each of the grid, of its length or of length one."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, box: Box, /) -> Floats: ...
+
+
 def open_weights(series: Survey, settings: Settings, reporter: Reporter | None) -> Weights | None:
     """A function that gives the weights of a box, in a shape that broadcasts to it; None if all are equal.
 
@@ -30,13 +40,16 @@ def open_weights(series: Survey, settings: Settings, reporter: Reporter | None) 
         return None
     layout, name = series.layout, series.inputs[0].name
     notice = reporter.notice if reporter else lambda _: None
+    factors: Sequence[GridArray]
     if settings.weights == "cells":
         factors = cell_sizes(layout, name, notice)
     elif settings.weights == "coslat":
         factors = [latitude_cosines(layout, name)]
     else:
         factors = [read_array(settings.weights, layout, settings.read)] if settings.weights else []
-    product = _Product(layout, factors, _read_mask(settings, layout))
+    product = _Product(layout, factors, read_array(settings.mask, layout, settings.read) if settings.mask else None)
+    if not any(product.used(box).any() for box in product.boxes()):
+        raise InputError(f"{settings.mask}: the mask is zero everywhere. Make it non-zero at the points to use.")
     label = f"{name}, --weights {settings.weights}" if settings.weights in ("cells", "coslat") else settings.weights
     largest = _checked_largest(product, str(label))
     negligible = sum(
@@ -56,38 +69,31 @@ def open_weights(series: Survey, settings: Settings, reporter: Reporter | None) 
     return weights
 
 
-def _read_mask(settings: Settings, layout: Layout) -> Bools:
-    """True at the points to use. A missing value counts as zero, so that a field with NaN on land serves as a mask."""
-    if not settings.mask:
-        return np.ones((1,) * len(layout.shape), bool)
-    values = read_array(settings.mask, layout, settings.read)
-    used: Bools = (values > 0) | (values < 0)
-    if not used.any():
-        raise InputError(f"{settings.mask}: the mask is zero everywhere. Make it non-zero at the points to use.")
-    return used
-
-
 class _Product:
     """Factors and a mask. Each broadcasts to the grid, and has its points in the order of the file."""
 
-    def __init__(self, layout: Layout, factors: list[Floats], mask: Bools) -> None:
+    def __init__(self, layout: Layout, factors: Sequence[GridArray], mask: GridArray | None) -> None:
         self._layout, self._factors, self._mask = layout, factors, mask
 
-    def _cut(self, array: np.ndarray, box: Box) -> np.ndarray:
+    def _cut(self, array: GridArray, box: Box) -> Floats:
         order = self._layout.point_order
-        if order is not None and array.size > 1:
-            return array[order[box]]
+        if order is not None and array.shape != (1,):
+            return array[whole_box(array.shape)][order[box]]
         return array[tuple(side if n > 1 else slice(None) for side, n in zip(box, array.shape, strict=True))]
 
     def used(self, box: Box) -> Bools:
-        return self._cut(self._mask, box)
+        """A missing value counts as zero, so that a field with NaN on land serves as a mask."""
+        return np.ones((1,) * len(box), bool) if self._mask is None else abs(self._cut(self._mask, box)) > 0
 
     def values(self, box: Box) -> Floats:
         return np.where(self.used(box), math.prod((self._cut(factor, box) for factor in self._factors), start=1.0), 0)
 
-    def pieces(self) -> Iterator[tuple[Box, Floats]]:
+    def boxes(self) -> Iterator[Box]:
         tiles = choose_tiles(1, self._layout.shape)
-        return ((box, self.values(box)) for box in map(tiles.box, range(tiles.parts)))
+        return map(tiles.box, range(tiles.parts))
+
+    def pieces(self) -> Iterator[tuple[Box, Floats]]:
+        return ((box, self.values(box)) for box in self.boxes())
 
     @staticmethod
     def count(box: Box, flags: Bools) -> int:
