@@ -14,7 +14,7 @@ from streampod.sources.numerals import BLANKS, WORDS, parse_rows
 from streampod.sources.plaintext import decoded
 
 _NUMERAL = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
-_NUMBER_LIKE = re.compile(r"[(+-]?[\d.,'\s]+[)%-]?")
+_NUMBER_LIKE = re.compile(r"[(+-]?[\d.,'\s]+([eE][+-]?\d+)?([)%-]|\s*[^\W\d][^\s\d]*\d?|\s*°\w?)?")
 _ERROR_CELL = re.compile(rb"\n#[A-Z/0]+[!?]")  # a spreadsheet's #VALUE! is no comment
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _SAMPLED_LINES = 6
@@ -147,7 +147,7 @@ def _dialect(path: str, text: bytes) -> _Dialect:
 
 
 def _is_label(cell: str) -> bool:
-    """1,234.5 is a number that cannot be read, and must not be passed over as text."""
+    """1,234.5 and 5 mm are numbers that cannot be read, and must not be passed over as text."""
     return bool(cell) and not _is_number(cell) and not _NUMBER_LIKE.fullmatch(cell)
 
 

@@ -15,6 +15,8 @@ from streampod.sources.packing import Packing
 SLAB_BYTES = 1 << 20
 """The size of a temporary: large enough for a disk, and small enough for the processor's cache."""
 
+_CHUNK_OVERHEAD_BYTES = 4096  # a library's bookkeeping for each chunk of one read, however small the chunk
+
 Selection = tuple[range, ...]
 """The indices wanted along each axis. They ascend, and there is at least one."""
 
@@ -57,13 +59,14 @@ def slabs(
 ) -> Iterator[tuple[tuple[slice, ...], Selection]]:
     """Tiles of whole chunks, in C order, of at most SLAB_BYTES or else one chunk."""
     lengths = list(chunks or itertools.repeat(1, len(selection)))
+    size = max(itemsize * math.prod(chunks), _CHUNK_OVERHEAD_BYTES) if chunks else itemsize
     for axis, indices in reversed(list(enumerate(selection))):
-        spanned = indices[-1] // lengths[axis] - indices.start // lengths[axis] + 1
-        counts = [min(length, len(side)) for length, side in zip(lengths, selection, strict=True)]
-        room = max(1, SLAB_BYTES // (itemsize * math.prod(counts)))
-        if room < spanned:
+        touched = min(len(indices), indices[-1] // lengths[axis] - indices.start // lengths[axis] + 1)
+        room = max(1, SLAB_BYTES // size)
+        if room < touched:
             lengths[axis] *= room
             break
+        size *= touched
         lengths[axis] *= indices[-1] // lengths[axis] + 1
     return tiles(selection, lengths)
 

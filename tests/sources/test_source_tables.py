@@ -137,6 +137,7 @@ def test_tables_without_coordinates(tmp_path):
         (lambda text: 'x,y,u,v\n1,1,"1,234.5",5\n2,1,"2,345.5",6\n', "line 2"),
         (lambda text: text.replace("\n0.5,-1,", "\n#REF!,-1,"), "line 2"),
         (lambda text: text.replace("\n0.5,-1,", "\n,-1,"), "row 1"),
+        (lambda text: "x,y,u,v\n1 mm,1,3,5\n2 mm,1,4,6\n", "line 2"),
         (lambda text: "x,y,u,v\n", "no rows"),
         (lambda text: TSI + lines(rows(0, VALID))[:-30], "truncated"),
         (lambda text: TSI.replace("J=3", "J=2") + lines(rows(0, VALID)), "more values"),
