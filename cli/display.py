@@ -10,6 +10,7 @@ from streampod.progress import Reporter, Stage
 from streampod.wording import size_text
 
 _LOG_SECONDS = 10.0
+_MAIN_STAGES = ("compress", "correlate", "solve", "modes")  # the others leave a line only if they took a while
 
 
 def duration_text(seconds: float) -> str:
@@ -47,6 +48,9 @@ class Display(Reporter):
     def show_stage(self, stage: Stage, ended: bool) -> None:
         now = time.monotonic()
         if self.quiet or not (ended or self._terminal or now - self._last_line > _LOG_SECONDS):
+            return
+        if ended and now - stage.started < 0.5 and stage.name not in _MAIN_STAGES:
+            click.echo("\r\x1b[K" if self._terminal else "", err=True, nl=False)
             return
         self._last_line = now
         seconds, done = now - stage.started, stage.done - stage.skipped

@@ -14,11 +14,20 @@ from streampod.wording import bound_text, count_text, shape_text, size_text
 _TABLE_ROWS = 8
 
 
+def _treatments(settings: dict[str, Any]) -> list[str]:
+    texts = {
+        "center": "centred", "anomaly": "{} anomalies", "detrend": "detrended", "weights": "weighted by {}",
+        "mask": "masked by {}", "scale": "scaled", "gaps": "gaps: {}", "adapt": "adapted at {}",
+    }  # fmt: skip
+    return [text.format(settings[name]) for name, text in texts.items() if settings[name]]
+
+
 def show_result(out: str, status: dict[str, Any], *, next_steps: bool = False) -> None:
     rank, stored = status["rank"], status["store_bytes"]
+    treated = "".join(f", {text}" for text in _treatments(status["settings"]))
     click.echo(
         f"\n{count_text(rank, 'mode')} of {count_text(status['snapshots'], 'snapshot')} of "
-        f"{', '.join(status['fields'])} on {shape_text(status['shape'])}{', centred' if status['settings']['center'] else ''}\n"
+        f"{', '.join(status['fields'])} on {shape_text(status['shape'])}{treated}\n"
         f"error     at most {bound_text(status['error_bound'])} of the energy "
         f"(compression alone: {bound_text(status['compression_error'])})\n"
         f"store     {size_text(stored)}, {100 * stored / max(1, status['input_bytes']):.3g} % of the input's "

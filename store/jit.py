@@ -1,31 +1,73 @@
 """How kernels are compiled, and raw pointers for their inner loops."""
 
+import os
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from numba import njit, types
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.extending import intrinsic, register_jitable
 
+# Sums may be reordered, which lets them use vector instructions. NaN and Inf keep their meaning.
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+_INLINED_FILES: set[str] = set()
+
+
+class _QuickCache(FunctionCache):
+    """numba's disk cache, with three changes.
+
+    A hit skips setting up the compiler, which is half a second and 40 MiB. A damaged file is a miss. And a change to
+    a file of inner kernels makes their callers stale.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        folder = os.path.dirname(function.__code__.co_filename)
+        files = sorted(path for path in _INLINED_FILES | {__file__} if path == __file__ or os.path.dirname(path) == folder)
+        self._inlined = tuple((status.st_size, status.st_mtime) for status in map(os.stat, files))
+
+    def _index_key(self, sig: Any, codegen: Any) -> Any:
+        return super()._index_key(sig, codegen), self._inlined
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            rtsys.initialize(target_context)
+            compiled = self._load_overload(sig, target_context)
+        except Exception:
+            with suppress(OSError):
+                self.flush()
+            return None
+        # Processes that compile at the same time can take the same file name for different signatures.
+        return compiled if compiled and compiled.signature.args == tuple(sig) else None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError):  # a full disk costs only the time to compile again
+            super().save_overload(sig, data)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile without the GIL, cached on disk where there is a place for it.
-
-    Sums may be reordered, which lets them use vector instructions; NaN and Inf keep their meaning.
-    """
-    try:
-        return njit(cache=True, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
-    except RuntimeError:
-        return njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    """Compile without the GIL, cached on disk where there is a place for it."""
+    dispatcher: Any = njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    with suppress(RuntimeError):
+        dispatcher._cache = _QuickCache(function)
+    return dispatcher
 
 
 def inner_kernel(function: Callable[..., Any]) -> Any:
     """A kernel that only other kernels call, so that it may take pointers. It is cached within its callers."""
+    _INLINED_FILES.add(function.__code__.co_filename)
     return register_jitable(**_OPTIONS)(function)
 
 
-@intrinsic
+def llvm_function(function: Callable[..., Any]) -> Any:
+    """An inner kernel that emits its own LLVM code."""
+    _INLINED_FILES.add(function.__code__.co_filename)
+    return intrinsic(function)
+
+
+@llvm_function
 def address(_: Any, base: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         return builder.ptrtoint(arguments[0], context.get_value_type(types.intp))
@@ -33,7 +75,7 @@ def address(_: Any, base: Any) -> Any:
     return types.intp(base), generate
 
 
-@intrinsic
+@llvm_function
 def pointer(_: Any, base: Any, offset: Any) -> Any:
     """`base + offset`, for a contiguous array or a pointer.
 

@@ -37,7 +37,7 @@ def array_node(shape: tuple[int, ...], dimensions: tuple[str, ...], attributes: 
 
 
 def node_text(node: Node) -> bytes:
-    return json.dumps(node, indent=1).encode()
+    return json.dumps(node).encode()
 
 
 def write_node(folder: Path, node: Node) -> None:

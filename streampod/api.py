@@ -19,6 +19,15 @@ def _folder(out: PathLike) -> Folder:
     return Folder(Path(out).expanduser().absolute())
 
 
+def _context(memory: int | str | None, threads: int | None, together: bool = False) -> Any:
+    from streampod.memory import resident_bytes
+
+    baseline = resident_bytes()  # before the engine is imported, since that is part of what the call adds
+    from streampod.context import open_context
+
+    return open_context(memory, threads, together=together, baseline=baseline)
+
+
 def pod(
     inputs: Any,
     out: PathLike,
@@ -37,9 +46,7 @@ def pod(
     `memory` caps what the call adds to the process. The `options` are those of `streampod run`, with `_` for `-`:
     `error`, `modes`, `tolerance`, `center`, `fields`, `lists`, `time_axis` and the rest.
     """
-    from streampod.context import open_context
-
-    with open_context(memory, threads, together=True) as context:
+    with _context(memory, threads, together=True) as context:
         from streampod.job import Request, run_job
         from streampod.settings import parse_settings
 
@@ -57,13 +64,11 @@ def resume(
     modes: int | str | None = None,
 ) -> "Result":
     """Go on with the inputs and settings recorded in `out`. `error` or `modes` replace the recorded choice of rank."""
-    from streampod.context import open_context
-
     folder = _folder(out)
     folder.require_ours()
     if not (folder.data / REQUEST).exists():
         raise InputError(f"{folder.root}: no job is recorded here. Run the original command again.")
-    with open_context(memory, threads, together=True) as context:
+    with _context(memory, threads, together=True) as context:
         from streampod.job import Request, run_job
         from streampod.settings import Settings, with_rank
 
@@ -84,9 +89,7 @@ def open(out: PathLike) -> "Result":
 
 def plan(inputs: Any, *, memory: int | str | None = None, threads: int | None = None, **options: Any) -> dict[str, Any]:
     """What `pod` would find, and the memory and disk that it would take. It samples the inputs and writes nothing."""
-    from streampod.context import open_context
-
-    with open_context(memory, threads) as context:
+    with _context(memory, threads) as context:
         from contextlib import closing
 
         from streampod.job import open_inputs
@@ -117,9 +120,7 @@ def verify(
     With `inputs=True` the recorded input files are read again, and `true_error` is the measured error of the
     reconstruction. For a job on an array or a sequence, pass that object instead.
     """
-    from streampod.context import open_context
-
-    with open_context(memory, threads) as context:
+    with _context(memory, threads) as context:
         from streampod.verification import verify_store
 
         return verify_store(_folder(out), inputs, context)

@@ -146,14 +146,14 @@ def blas_threads(count: int) -> Iterator[None]:
 
 @contextmanager
 def open_context(
-    memory: int | str | None = None, threads: int | None = None, *, together: bool = False
+    memory: int | str | None = None, threads: int | None = None, *, together: bool = False, baseline: int | None = None
 ) -> Iterator[Context]:
     """The context for one call of a public function. With `together`, the ranks of an MPI launch share the work.
 
     On the command line, the cap covers the whole process. In a user's program, it covers what the call adds.
     """
     host = hosting_reporter()
-    baseline = 0 if host else resident_bytes()
+    baseline = 0 if host else baseline or resident_bytes()
     cap = default_cap() if memory is None else parse_memory(memory)
     team = join_team() if together else Team()
     count = team.threads(allowed_cores()) if threads is None else parse_count("threads", threads, 1)

@@ -1,10 +1,9 @@
 """The main job. Fresh, resumed, appended and MPI runs all take this one path, over the units that are not yet done."""
 
+import gc
 import os
 import time
-import traceback
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -67,26 +66,26 @@ def open_inputs(inputs: Any, settings: Settings, stored: StoredSeries | None = N
 def run_job(request: Request, folder: Folder, context: Context) -> None:
     if len(set(context.team.gather(str(folder.root)))) > 1:  # each rank has a job of its own
         context = context.alone()
-    with explain_system_error(folder.root), context.team.failing_together(), _releasing_files():
+    with explain_system_error(folder.root), context.team.failing_together():
         try:
-            _Job(request, folder, context).run()
-        except DamageError:
-            if context.team.size > 1 or read_optional(folder.data / COMPLAINT) is None:
-                raise
-            _Job(replace(request, overwrite=False), folder, context).run()  # which clears the damage first
+            _run_and_repair(request, folder, context)
+        except InputError as error:
+            # A traceback holds its frames' open files, and HDF5 would refuse the user's attempt to mend the bad one.
+            link: BaseException | None = error
+            while link:
+                link.__traceback__ = None
+                link = link.__cause__ or link.__context__
+            gc.collect()
+            raise
 
 
-@contextmanager
-def _releasing_files() -> Iterator[None]:
-    """A traceback holds its frames' open files, and HDF5 would then refuse the user's attempt to mend the bad one."""
+def _run_and_repair(request: Request, folder: Folder, context: Context) -> None:
     try:
-        yield
-    except InputError as error:
-        link: BaseException | None = error
-        while link:
-            traceback.clear_frames(link.__traceback__)
-            link = link.__cause__ or link.__context__
-        raise
+        _Job(request, folder, context).run()
+    except DamageError:
+        if context.team.size > 1 or read_optional(folder.data / COMPLAINT) is None:
+            raise
+        _Job(replace(request, overwrite=False), folder, context).run()  # which clears the damage first
 
 
 class _Job:

@@ -1,5 +1,6 @@
 """A finished decomposition."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -93,6 +94,8 @@ class Result(Analyses):
         mean: bool = False,
         rank: int | str | None = None,
         table: str | None = None,
+        analysis: str | None = None,
+        frequency: float | str | Iterable[float] | None = None,
         box: "BoxChoice | None" = None,
         level: int | str | None = None,
         overwrite: bool = False,
@@ -105,12 +108,11 @@ class Result(Analyses):
         all, indices from 0 such as `range(10)`, or the command line's text, where modes count from 1: "1-10".
         """
         with open_context(memory, threads) as context:
-            from streampod.export.request import requested_product
-            from streampod.export.writing import write_product
+            from streampod.export.request import Request, export
 
             choices = {"modes": modes, "reconstruction": reconstruction, "snapshots": snapshots, "mean": mean}
-            product = requested_product(self, Path(target), context.reporter, choices, rank, table)
-            return write_product(self._stored, product, target, context, level=level, box=box, overwrite=overwrite)
+            request = Request(choices, rank, table, analysis, frequency)
+            return export(self, request, Path(target), context, level=level, box=box, overwrite=overwrite)
 
     def report(
         self,

@@ -4,7 +4,7 @@ import math
 import os
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
 
@@ -67,7 +67,7 @@ class Settings:
         return read | values
 
     def to_json(self) -> dict[str, Any]:
-        return dict(_listed(asdict(self)))
+        return dict(_listed(self))
 
     @classmethod
     def from_json(cls, values: dict[str, Any]) -> "Settings":
@@ -75,6 +75,8 @@ class Settings:
 
 
 def _listed(value: Any) -> Any:
+    if isinstance(value, Settings | ReadOptions):
+        value = {name: getattr(value, name) for name in value.__slots__}
     if isinstance(value, dict):
         return {name: _listed(entry) for name, entry in value.items()}
     return list(value) if isinstance(value, tuple) else value

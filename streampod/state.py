@@ -1,6 +1,6 @@
 """The record that says what an output folder holds. Replacing it is the one step that makes a change visible."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +23,7 @@ class State:
     summary: dict[str, Any] | None = None  # of that result
 
     def write(self, folder: Folder) -> None:
-        write_record(folder.data / STATE, asdict(self))
+        write_record(folder.data / STATE, {name: getattr(self, name) for name in self.__slots__})
 
     @classmethod
     def read(cls, folder: Folder) -> "State":

@@ -1,5 +1,7 @@
 """The orthogonal two-scale matrices of one axis."""
 
+import functools
+
 import numpy as np
 from numpy.polynomial import legendre
 
@@ -45,6 +47,7 @@ def _polish(matrix: Floats) -> Floats:
     return precise + (np.eye(len(matrix)) - precise @ precise.T) @ precise / 2
 
 
+@functools.lru_cache(maxsize=256)
 def _restriction(start: int, stop: int, samples: int) -> Floats:
     """Column n: the parent's Legendre polynomial n, in those of the child that has samples `start` to `stop`."""
     points = np.cos(np.pi * (np.arange(NODE) + 0.5) / NODE)

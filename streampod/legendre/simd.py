@@ -10,9 +10,9 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from streampod.legendre.filters import NODE, ORDER
+from streampod.store.jit import llvm_function
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 _X86 = platform.machine().lower() in ("x86_64", "amd64")
@@ -67,7 +67,7 @@ class _Vectors:
 
 
 def _split_rows(rows: int) -> Any:
-    @intrinsic
+    @llvm_function
     def split(_: Any, source: Any, stride: Any, transposed: Any, low: Any, high: Any) -> Any:
         """Transform `rows` runs of 16 values; `low` and `high` each receive (rows, 8)."""
 
@@ -87,7 +87,7 @@ def _split_rows(rows: int) -> Any:
 split_row, split_four_rows = _split_rows(1), _split_rows(4)
 
 
-@intrinsic
+@llvm_function
 def mix_rows(_: Any, matrix: Any, source: Any, stride: Any, target: Any) -> Any:
     """`target (8, 8) = matrix (8, 16) @ source (16, 8)`, where the rows of source and target are `stride` apart."""
 
@@ -101,7 +101,7 @@ def mix_rows(_: Any, matrix: Any, source: Any, stride: Any, target: Any) -> Any:
     return types.void(matrix, source, types.intp, target), generate
 
 
-@intrinsic
+@llvm_function
 def copy_eight(_: Any, source: Any, target: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
         vectors = _Vectors(context, builder, source.dtype)
@@ -110,7 +110,7 @@ def copy_eight(_: Any, source: Any, target: Any) -> Any:
     return types.void(source, target), generate
 
 
-@intrinsic
+@llvm_function
 def prefetch(_: Any, address: Any) -> Any:
     """Ask for a cache line ahead of its use. An address outside any array is harmless."""
 
@@ -128,7 +128,7 @@ def _control_register(builder: Any, name: str, slot: Any) -> None:
     builder.call(function, [builder.bitcast(slot, cgutils.voidptr_t)])
 
 
-@intrinsic
+@llvm_function
 def flush_denormals(_: Any) -> Any:
     """Treat denormals as zero in this thread, and return the earlier mode for `restore_denormals`.
 
@@ -148,7 +148,7 @@ def flush_denormals(_: Any) -> Any:
     return types.int32(), generate
 
 
-@intrinsic
+@llvm_function
 def restore_denormals(_: Any, mode: Any) -> Any:
     def generate(_: Any, builder: Any, __: Any, arguments: Any) -> None:
         if _X86:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice, product
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -21,6 +21,8 @@ from streampod.progress import Stage
 from streampod.reading.bricks import Bricks
 from streampod.reading.plan import ReadPlan
 from streampod.sources.protocol import Series
+
+Value = TypeVar("Value")
 
 RETRY_PAUSES = (0.05, 0.25, 1.0, 3.0)
 _LONGEST_WAIT = 0.5  # seconds that snapshots from a slow source wait for their batch to fill
@@ -226,7 +228,7 @@ class _Reader:
         return times
 
 
-def read_patiently(read: Callable[[], Floats], name: str) -> Floats:
+def read_patiently(read: Callable[[], Value], name: str) -> Value:
     """Try again after an error of the device or the network, which often passes."""
     pauses = iter(RETRY_PAUSES)
     while True:

@@ -53,7 +53,9 @@ class Certificate:
     def _share(self, norms: Floats | float) -> Floats:
         if self.least_norm > 0:
             return np.square(np.divide(norms, self.least_norm))
-        return np.where(np.greater(norms, 0), np.inf, 0.0)
+        # Where the fluctuation, and what compression lost, are both below the arithmetic's rounding, there is none.
+        steady = max(self.stored_energy, self.lost_energy) <= self.noise * UNIT_ROUNDING**0.5
+        return np.where(np.greater(norms, 0) & (not steady), np.inf, 0.0)
 
     @property
     def compression_error(self) -> float:

@@ -16,6 +16,7 @@ Wanted = Callable[[Floats], int | None]
 PURPOSE = "the eigensolve"
 OTHERWISE = ", or ask for fewer modes with --modes or a looser --error: the store is kept"
 _SCIPY_BYTES = 40 << 20
+_THREADED_SIZE = 1200  # below this, threads gain little, and on a busy machine their waiting costs seconds
 _NARROW_VALUES = 4096
 
 
@@ -60,7 +61,8 @@ def leading_eigenpairs(matrix: Matrix, centre: bool, wanted: Wanted, everything:
 def _dense(full: Floats, wanted: Wanted, context: Context) -> Eigenpairs:
     """Overwrites `full`. LAPACK's faster driver needs four more such matrices, its lean one a single."""
     if _dense_bytes(len(full), lean=False) - full.nbytes <= context.budget.spare():
-        values, vectors = np.linalg.eigh(full)
+        with blas_threads(context.threads if len(full) > _THREADED_SIZE else 1):
+            values, vectors = np.linalg.eigh(full)
     else:
         from scipy.linalg import eigh
 

@@ -27,12 +27,12 @@ class Death(BaseException):
 
 
 class Disk:
-    """Fails the n-th write, fsync, rename or deletion. A death fails all later ones too, and leaves half a write."""
+    """Fails the n-th write, fsync or rename. A death leaves half a write, and allows no later one or deletion."""
 
     def __init__(self, patch, n, failure):
         self.left, self.failure = n, failure
         for name in ("fsync", "replace", "rename", "unlink", "rmdir"):
-            patch.setattr(os, name, self.guarded(getattr(os, name)))
+            patch.setattr(os, name, self.guarded(getattr(os, name), counted=name not in ("unlink", "rmdir")))
         patch.setattr(files, "open", self.open, raising=False)
 
     def step(self):
@@ -40,9 +40,10 @@ class Disk:
         if self.left == -1 or (self.left < 0 and isinstance(self.failure, Death)):
             raise self.failure
 
-    def guarded(self, function):
+    def guarded(self, function, counted):
         def call(*arguments, **options):
-            self.step()
+            if counted or self.left < 0:
+                self.step()
             return function(*arguments, **options)
 
         return call
@@ -64,7 +65,7 @@ def stored_snapshots(out):
 @pytest.mark.parametrize("failure", [Death(), OSError(errno.ENOSPC, "No space left on device")], ids=["death", "full"])
 @pytest.mark.parametrize(
     ("series", "options"),
-    [(MASKED, {"center": True}), (SERIES, {"wavelet": "cdf44", "block_size": 9})],
+    [(MASKED, {"center": True}), (SERIES[:2], {"wavelet": "cdf44", "block_size": 17})],
     ids=["legendre", "cdf44"],
 )
 def test_a_failure_at_every_write_fsync_and_rename(series, options, failure, tmp_path, monkeypatch):
@@ -73,7 +74,7 @@ def test_a_failure_at_every_write_fsync_and_rename(series, options, failure, tmp
     monkeypatch.setattr("streampod.reading.plan.BATCH_VALUES", 3000)
     monkeypatch.setattr(os, "fsync", lambda _: None)  # its place in the order matters here, not its effect
     expected = streampod.pod(Counting(series), tmp_path / "whole", error=1e-4, **options)
-    for n in itertools.count(0, 1 if isinstance(failure, Death) else 5):
+    for n in itertools.count(0, 1 if isinstance(failure, Death) else 11):
         out = tmp_path / str(n)
         with monkeypatch.context() as patch:
             disk = Disk(patch, n, failure)

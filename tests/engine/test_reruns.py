@@ -123,7 +123,7 @@ def test_appending_reads_only_the_new_files(center, tmp_path, out, reads):
 def test_a_longer_array_is_appended_and_another_one_refused(out):
     streampod.pod(SERIES[:10], out)
     check_against_svd(streampod.pod(SERIES, out), SERIES, 0.01)
-    with pytest.raises(streampod.InputError, match="changed.*--overwrite"):
+    with pytest.raises(streampod.InputError, match=r"changed.*--overwrite"):
         streampod.pod(SERIES[::-1], out)
     check_against_svd(streampod.pod(SERIES[::-1], out, overwrite=True), SERIES[::-1], 0.01)
     assert len(list(out.rglob("series-*"))) == 1
@@ -132,7 +132,7 @@ def test_a_longer_array_is_appended_and_another_one_refused(out):
 def test_inputs_that_are_no_longer_named_need_a_choice(tmp_path, out):
     streampod.pod(write_files(tmp_path / "old", SERIES[:10]), out)
     new = write_files(tmp_path / "new", SERIES[10:], start=10)
-    with pytest.raises(streampod.InputError, match="u_0.h5.*--append.*--overwrite"):
+    with pytest.raises(streampod.InputError, match=r"u_0.h5.*--append.*--overwrite"):
         streampod.pod(new, out)
     check_against_svd(streampod.pod(new, out, append=True), SERIES, 0.01)
 
@@ -162,7 +162,7 @@ def test_a_changed_file_is_noticed(tmp_path, out):
     streampod.pod(data, out)
     write_files(data, 2 * SERIES[7:8], start=7)
     for call in (lambda: streampod.pod(data, out), lambda: streampod.verify(out, inputs=True)):
-        with pytest.raises(streampod.InputError, match="u_7.h5.*changed"):
+        with pytest.raises(streampod.InputError, match=r"u_7.h5.*changed"):
             call()
 
 
