@@ -23,6 +23,10 @@ from streampod.cli import options
     type=click.Choice(["spectrum", "coefficients"]),
     help="What a CSV file holds.  [default: coefficients, unless the name says spectrum]",
 )
+@click.option(
+    "--analysis", type=click.Choice(["dmd", "spod", "mpod", "project"]), help="What that command stored, not the POD."
+)
+@click.option("--frequency", metavar="F,F,..", help="SPOD: the modes nearest to these; or all.  [default: 3 peaks]")
 @click.option("--box", metavar="AXIS=A:B,..", help="A part of the grid, by index or by coordinate value.")
 @click.option("--level", metavar="J", help="Adaptive results: the finest level to write.")
 @click.option("--overwrite", is_flag=True, help="Replace a file that is no earlier export.")

@@ -35,8 +35,8 @@ class _OneField(BackendArray):
         return id(self)
 
     def _part(self, key: tuple[Any, ...]) -> np.ndarray:
-        entry, *grid = (*self._entry, *key)
-        return np.asarray(self._fields[(entry, *self._field, *grid)])
+        index = self._entry + key
+        return np.asarray(self._fields[index[:1] + self._field + index[1:]])
 
 
 def lazy_dataset(result: "Result") -> xarray.Dataset:

@@ -88,7 +88,7 @@ class Mesh:
             self.lines = [
                 line[::-1] if flip else line for line, flip in zip(self.lines, self._flipped[::-1], strict=True)
             ]
-            self.kind = Kind.UNIFORM if all(map(_is_even, self.lines)) else Kind.STRETCHED
+            self.kind = Kind.UNIFORM if all(map(is_even, self.lines)) else Kind.STRETCHED
         else:
             self.kind = Kind.CURVILINEAR if len(long) > 1 else Kind.UNSTRUCTURED
 
@@ -171,7 +171,7 @@ class Mesh:
             yield first, (starts[:, None] + corners).ravel(), offsets, np.full(len(numbers), _CELL_TYPES[len(axes)])
 
 
-def _is_even(line: np.ndarray) -> bool:
+def is_even(line: np.ndarray) -> bool:
     """But for the rounding of float32."""
     if len(line) < 2:
         return True

@@ -1,6 +1,7 @@
 """The formats with no metadata: .npy for the fields, and CSV for a table."""
 
 import csv
+from typing import Any
 
 import numpy as np
 
@@ -42,6 +43,6 @@ def write_csv(delivery: Delivery) -> None:
             writer.writerows(zip(*batch, strict=True))
 
 
-def _inert(value: str | float) -> str | float:
+def _inert(value: Any) -> Any:
     """A spreadsheet would run text that looks like a formula."""
     return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA_STARTS) else value

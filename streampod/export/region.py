@@ -37,7 +37,7 @@ class Region:
         if level is not None:
             if not isinstance(basis, AdaptiveBasis):
                 raise InputError(f"{stored.folder.root} is not adaptive, so it has no --level. Use --box for a part.")
-            basis = basis.at_level(parse_count("level", level, 0))
+            basis = cast(Basis, basis.at_level(parse_count("level", level, 0)))
         return cls(basis, whole_box(basis.layout.shape) if box is None else _parse_box(box, basis.layout))
 
     @property

@@ -1,11 +1,14 @@
 """From the options of `Result.export` to the product that they ask for."""
 
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+from streampod.context import Context
 from streampod.errors import InputError
 from streampod.export.contents import mean_product, mode_product, series_product, with_columns
 from streampod.export.product import Choice, Product
+from streampod.export.writing import write_product
 from streampod.progress import Reporter
 from streampod.settings import parse_count
 
@@ -13,17 +16,38 @@ if TYPE_CHECKING:
     from streampod.result import Result
 
 
-def requested_product(
-    result: "Result",
-    target: Path,
-    reporter: Reporter,
-    choices: dict[str, Choice | None],
-    rank: int | str | None,
-    table: str | None,
-) -> Product:
-    """`choices` has the options modes, reconstruction, snapshots and mean."""
-    stored = result._stored
-    given = {name: choice for name, choice in choices.items() if choice is not None and choice is not False}
+class Request(NamedTuple):
+    choices: Mapping[str, Choice | None]  # modes, reconstruction, snapshots and mean
+    rank: int | str | None
+    table: str | None
+    analysis: str | None
+    frequency: float | str | Iterable[float] | None
+
+    @property
+    def given(self) -> dict[str, Choice]:
+        return {name: choice for name, choice in self.choices.items() if choice is not None and choice is not False}
+
+
+def export(result: "Result", request: Request, target: Path, context: Context, **placing: Any) -> Path:
+    """`placing` is the keywords of `write_product`."""
+    if request.analysis is None:
+        if request.frequency is not None:
+            raise InputError("--frequency chooses among the modes of an SPOD. Add --analysis spod.")
+        return write_product(
+            result._stored, _product(result, request, target, context.reporter), target, context, **placing
+        )
+    if request.given.keys() - {"modes"} or request.rank is not None:
+        raise InputError(
+            "--analysis goes with --modes. --reconstruction, --snapshots, --mean and --rank are the POD's."
+        )
+    from streampod.analyses.presentation import export_analysis
+
+    options = {"modes": request.given.get("modes"), "table": request.table, "frequency": request.frequency}
+    return export_analysis(result, request.analysis, target, context, **options, **placing)
+
+
+def _product(result: "Result", request: Request, target: Path, reporter: Reporter) -> Product:
+    stored, given, rank, table = result._stored, request.given, request.rank, request.table
     if len(given) > 1:
         raise InputError(f"{target}: --{' and --'.join(given)} cannot go into one file. Export them one at a time.")
     name, choice = next(iter(given.items()), ("modes", True))

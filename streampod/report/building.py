@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from streampod.analyses.presentation import report_sections
 from streampod.context import Context
 from streampod.errors import InputError
 from streampod.export.contents import energy_shares
 from streampod.export.mesh import vectors_of
 from streampod.export.region import load_render_kernels
 from streampod.export.targets import Targets
+from streampod.fields import Combination
 from streampod.legendre.basis import LegendreBasis
 from streampod.report.detail import draw_detail, sampled_rows
 from streampod.report.field_plots import draw_fields, mode_title
@@ -28,7 +30,7 @@ from streampod.wording import bound_text, count_text, size_text
 if TYPE_CHECKING:
     from streampod.result import Result
 
-_LEADING_MODES, _TABLE_ROWS = 6, 10
+_LEADING_MODES, _TABLE_ROWS, _MOST_PANELS = 6, 10, 36
 _DRAWING_BYTES = 64 << 20
 
 
@@ -43,7 +45,7 @@ def write_report(result: "Result", target: Path, context: Context, overwrite: bo
         load_render_kernels(stored)
         viewer = Viewer(stored)
         context.budget.require(viewer.region.render_bytes + _DRAWING_BYTES, "the report")
-        sections = _sections(result, viewer)
+        sections = _sections(result, viewer, context)
         plots = sum(isinstance(part, Plot) for section in sections for part in section.parts)
         with context.reporter.stage("report", plots) as stage:
 
@@ -67,17 +69,19 @@ def _headlines(stored: StoredResult) -> dict[str, str]:
     }
 
 
-def _sections(result: "Result", viewer: Viewer) -> list[Section]:
+def _sections(result: "Result", viewer: Viewer, context: Context) -> list[Section]:
     stored = result._stored
-    viewer.aim((result.modes if stored.rank else result._mean())._combination(0))
+    leading = np.arange(min(stored.rank, _LEADING_MODES))
+    viewer.aim(Combination(stored.modes, leading, np.ones(len(leading)), 0.0))
     mean = partial(draw_fields, viewer=viewer, fields=result._mean(), numbers=[0], titles=["mean"])
     role = "It was subtracted from every snapshot." if stored.settings.center else "It was not subtracted."
-    sections = [Section("Notices", stored.summary["notices"])] if stored.summary["notices"] else []
-    sections.append(_spectrum(stored))
+    sections = [_spectrum(stored)]
     if stored.rank:
         sections += [_modes(result, viewer), _coefficients(stored)]
     sections += [Section("Mean", [Plot(mean, f"The mean in time. {role}")]), _detail(stored, viewer)]
-    return [*sections, methods_section(stored)]
+    sections += [*report_sections(result, context), methods_section(stored)]
+    notices = stored.summary["notices"]
+    return [*sections, Section("Notices of the run", notices)] if notices else sections
 
 
 def _spectrum(stored: StoredResult) -> Section:
@@ -106,10 +110,12 @@ def _spectrum(stored: StoredResult) -> Section:
 
 def _modes(result: "Result", viewer: Viewer) -> Section:
     stored, layout = result._stored, viewer.layout
-    count, together = min(stored.rank, _LEADING_MODES), 2 if viewer.fields * len(viewer.cuts()) == 1 else 1
+    panels = viewer.fields * len(viewer.cuts())
+    count, together = min(stored.rank, _LEADING_MODES, _MOST_PANELS // panels), 2 if panels == 1 else 1
     notes = [
-        f"The {'first ' * (count < stored.rank)}{count_text(count, 'mode')}, with each one's share of the energy.",
-        len(viewer.long) > 2 and "Each is cut by three planes, laid where the first mode is strong.",
+        f"{count} of {count_text(stored.rank, 'mode')}, with the share of the energy in brackets.",
+        viewer.is_zoomed and "The pictures show the part of the domain where they are strong.",
+        len(viewer.long) > 2 and "Each is cut by three planes, laid where the modes are strong.",
         vectors_of(layout)
         and len(layout.coordinates) + len(viewer.long) > 2
         and "Arrows show the vector within the plane.",

@@ -32,7 +32,7 @@ def draw_detail(figure: "Figure", stored: StoredResult, viewer: Viewer) -> None:
         maps, label = [100 * kept_share(stored, stored.basis, cut) for cut in cuts], "coefficients kept [%]"
     else:
         maps, label = [finest_level(stored, viewer, cut) for cut in cuts], "finest level"
-    colours = {"cmap": "magma", "vmin": min(map(np.min, maps)), "vmax": max(map(np.max, maps))}
+    colours = {"cmap": "magma", "vmin": 0, "vmax": max(map(np.max, maps)) or 1}
     for axes, cut, values in zip(figure.subplots(1, len(cuts), squeeze=False)[0], cuts, maps, strict=True):
         picture = viewer.picture(cut, values[None])
         shapes.append(draw_picture(axes, viewer.layout, picture, 0, label, colours))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from streampod.export.contents import energy_shares
-from streampod.export.mesh import direction, vectors_of
+from streampod.export.mesh import direction, is_even, vectors_of
 from streampod.fields import Fields
 from streampod.report.style import BLUE, MASKED, WIDTH, literal, matplotlib_part, with_units
 from streampod.report.views import Picture, Viewer
@@ -65,13 +65,13 @@ def fit_height(figure: "Figure", rows: int, columns: float, shape: float) -> Non
 
 
 def _colours(values: np.ndarray) -> dict[str, Any]:
-    """White is zero where both signs occur. A few extreme points do not wash out the rest."""
+    """White is zero, unless most values are far from it. A few extreme points do not wash out the rest."""
     values = values[np.isfinite(values)]
     low, high = np.quantile(values, [0.001, 0.999]) if values.any() else (-1.0, 1.0)
     if low == high == 0:
         low, high = values.min(), values.max()
     limit = max(-low, high)
-    if min(abs(low), abs(high)) > 0.2 * limit and (low > 0 or high < 0):
+    if values.size and abs(np.median(values)) > 0.4 * limit:
         return {"cmap": "viridis", "vmin": low, "vmax": high}
     return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
 
@@ -96,7 +96,7 @@ def draw_picture(
         size = np.clip(4e4 / values.size, 1, 40)
         drawn: Any = axes.scatter(across, up, size, values, linewidths=0, plotnonfinite=True, **colours)
     else:
-        drawn = axes.pcolormesh(_corners(across), _corners(up), values, rasterized=True, **colours)
+        drawn = _draw_plane(axes, across, up, values, colours)
     width, height = (float(np.ptp(np.nan_to_num(position))) for position in picture.positions)
     shape = height / (width or 1.0)
     units = {layout.attributes.get(name, {}).get("units", "").partition("_")[0] for name in picture.names}
@@ -114,6 +114,26 @@ def _counts_down(layout: Layout, name: str) -> bool:
     """Depth does, and so do the rows of a picture."""
     is_picture = name not in layout.coordinates and direction(layout, name) is None
     return is_picture or layout.attributes.get(name, {}).get("positive") == "down"
+
+
+def _draw_plane(axes: "Axes", across: np.ndarray, up: np.ndarray, values: np.ndarray, colours: dict[str, Any]) -> Any:
+    if np.ptp(across[:, 0]) > np.ptp(across[0]):
+        across, up, values = across.T, up.T, values.T
+    x, y = _corners(across), _corners(up)
+    if np.ptp(across, axis=0).any() or np.ptp(up, axis=1).any() or not (is_even(across[0]) and is_even(up[:, 0])):
+        return axes.pcolormesh(x, y, values, rasterized=True, **colours)
+    extent = (x[0, 0], x[0, -1], y[0, 0], y[-1, 0])  # an image is many times faster than a mesh
+    image = axes.imshow(
+        values,
+        origin="lower",
+        extent=extent,
+        aspect="auto",
+        interpolation="nearest",
+        interpolation_stage="data",
+        **colours,
+    )
+    axes.set(xlim=sorted(extent[:2]), ylim=sorted(extent[2:]))
+    return image
 
 
 def _corners(centres: np.ndarray) -> np.ndarray:

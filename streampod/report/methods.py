@@ -30,7 +30,8 @@ def series_text(stored: StoredResult) -> str:
         return text
     ends = time_table(stored, [stored.times.argmin(), stored.times.argmax()])
     if (dates := date_texts(ends)) is not None:
-        return f"{text}, from {dates[0].replace('T', ' ')} to {dates[1].replace('T', ' ')}"
+        first, last = (date[: 19 if dates[0][:7] == dates[1][:7] else 10].replace("T", " ") for date in dates)
+        return f"{text}, from {first} to {last}"
     return (
         f"{text}, at times from {ends.values[0]:.6g} to {ends.values[1]:.6g} {ends.attributes.get('units', '')}".strip()
     )
@@ -46,10 +47,11 @@ def methods_section(stored: StoredResult) -> Section:
         settings.center and "The mean in time was subtracted.",
         not (settings.center or settings.anomaly or settings.detrend) and "The mean in time was not subtracted.",
     ]
+    treated = " ".join(text for text in treatments if text)
     floor = " The rank is the noise floor by the threshold of Gavish and Donoho (2014)." * (settings.modes == "auto")
     done = (
         f"The proper orthogonal decomposition of {series_text(stored)}, was computed with streampod "
-        f"{streampod.__version__} by the method of snapshots (Sirovich 1987). {' '.join(text for text in treatments if text)} "
+        f"{streampod.__version__} by the method of snapshots (Sirovich 1987). {treated} "
         f"The snapshots were compressed with {_wavelets(stored)}, which lost at most "
         f"{bound_text(summary['compression_error'])} of their energy. The reconstruction from "
         f"{count_text(stored.rank, 'mode')} loses at most {bound_text(summary['error_bound'])} of the energy; this is "
@@ -57,10 +59,10 @@ def methods_section(stored: StoredResult) -> Section:
     )
     conventions = (
         f"The inner product ⟨u, v⟩ is {_inner_product(stored)}. The correlation matrix of the N snapshots is "
-        "C(i, j) = ⟨u(i), u(j)⟩ / N, with no correction to N − 1. Modes are orthonormal, and each eigenvalue is the mean "
-        "square of its mode's coefficients. A mode's sign is a convention. An error is the share of the energy that "
-        "is lost, Σ‖u − rebuilt‖² / Σ‖u‖². Sampling errors are λ √(2 / N) (North et al. 1982), which holds for "
-        "independent snapshots and is too small for correlated ones."
+        "C(i, j) = ⟨u(i), u(j)⟩ / N, with no correction to N − 1. Modes are orthonormal, and each eigenvalue is "
+        "the mean square of its mode's coefficients. A mode's sign is a convention. An error is the share of the "
+        "energy that is lost, Σ‖u − rebuilt‖² / Σ‖u‖². Sampling errors are λ √(2 / N) (North et al. 1982), "
+        "which holds for independent snapshots and is too small for correlated ones."
     )
     return Section("Methods", [done, conventions, Rows(["setting", "value"], _settings_rows(stored))])
 

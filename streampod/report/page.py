@@ -69,9 +69,10 @@ def page(
 def _figure(plot: Plot) -> str:
     picture = io.BytesIO()
     with plot_style():
-        figure = matplotlib_part("figure").Figure((WIDTH, 3.5))
+        figure = matplotlib_part("figure").Figure((WIDTH, 3.5), _DOTS_PER_INCH, facecolor="white")
+        canvas = matplotlib_part("backends.backend_agg").FigureCanvasAgg(figure)
         plot.draw(figure)
-        figure.savefig(picture, format="png", dpi=_DOTS_PER_INCH, facecolor="white", metadata={"Software": None})
+        canvas.print_png(picture, metadata={"Software": None})  # `savefig` would draw it twice
     source, caption = base64.b64encode(picture.getvalue()).decode(), as_text(plot.caption)
     described = f"<figcaption>{caption}</figcaption>" if caption else ""
     return f'<figure><img alt="{caption or "Plot"}" src="data:image/png;base64,{source}">{described}</figure>\n'

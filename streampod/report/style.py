@@ -16,6 +16,7 @@ _SETTINGS = {
     "figure.constrained_layout.use": True,
     "font.size": 9,
     "axes.titlesize": 9.5,
+    "axes.titley": 1.0,
     "axes.titlelocation": "left",
     "axes.edgecolor": "#555b63",
     "axes.linewidth": 0.7,

@@ -1,6 +1,6 @@
 """What is shown of a field: a line, a plane, three slices or a cloud of points, never more than a picture resolves."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,10 +9,14 @@ from streampod.arrays import whole_box
 from streampod.export.mesh import Kind, Mesh
 from streampod.export.region import Region
 from streampod.fields import Combination
+from streampod.sources.protocol import Layout
 from streampod.stored import StoredResult
 
 _MOST_ALONG = {0: 1, 1: 20_000, 2: 640, 3: 384}  # points shown along an axis, by the number of long axes
 _MOST_FIELDS = 4
+_LONGEST_AXIS = 1 << 16
+_FEWEST_TO_ZOOM = 128
+_LEFT_OUT = 0.002  # of the energy, at each end of an axis, when closing in
 
 Cut = tuple[range, ...]
 """The points that are shown, along each axis of the layout."""
@@ -32,33 +36,44 @@ class Viewer:
     """An adaptive result is shown at the finest level that a picture resolves."""
 
     def __init__(self, stored: StoredResult) -> None:
-        basis = stored.basis
-        axes = min(3, sum(length > 1 for length in basis.layout.shape))
-        self._most = _MOST_ALONG[axes]
-        while isinstance(basis, AdaptiveBasis) and basis.level and max(basis.layout.shape) > 2 * self._most:
+        self._finest, shape = stored.basis, stored.layout.shape
+        self.fields = min(len(stored.layout.fields), _MOST_FIELDS)
+        self.long = [axis for axis, length in enumerate(shape) if length > 1]
+        self._most = _MOST_ALONG[min(3, len(self.long))]
+        # As shares of each axis, which hold on every level.
+        self._window, self._centre = [(0.0, 1.0)] * len(shape), [0.5] * len(shape)
+        self._choose_level()
+
+    def _choose_level(self) -> None:
+        basis: Any = self._finest
+        while isinstance(basis, AdaptiveBasis) and basis.level:
+            sides = (
+                length * (end - start) for length, (start, end) in zip(basis.layout.shape, self._window, strict=True)
+            )
+            if max(sides) <= 2 * self._most and max(basis.layout.shape) <= _LONGEST_AXIS:
+                break
             basis = basis.at_level(basis.level - 1)
-        self.layout = basis.layout
+        self.layout: Layout = basis.layout
         self.region, self.mesh = Region(basis, whole_box(self.layout.shape)), Mesh(self.layout)
-        self.fields = min(len(self.layout.fields), _MOST_FIELDS)
-        self.long = [axis for axis, length in enumerate(self.layout.shape) if length > 1]
-        self._centre = [length // 2 for length in self.layout.shape]
+
+    @property
+    def is_zoomed(self) -> bool:
+        return any(side != (0, 1) for side in self._window)
 
     def cuts(self) -> list[Cut]:
-        spread = [range(0, length, -(-length // self._most)) for length in self.layout.shape]
+        spread, fixed = [], []
+        for length, (start, end), centre in zip(self.layout.shape, self._window, self._centre, strict=True):
+            line = range(round(start * length), round(end * length))
+            spread.append(line[:: -(-len(line) // self._most)])
+            fixed.append(range(length)[round(centre * length - 1e-9) :][:1])
         if len(self.long) < 3:
             return [tuple(spread)]
-        planes = [self.long[-3:][:skipped] + self.long[-3:][skipped + 1 :] for skipped in range(3)]
-        return [
-            tuple(
-                line if axis in plane else range(n, n + 1)
-                for axis, (line, n) in enumerate(zip(spread, self._centre, strict=True))
-            )
-            for plane in planes
-        ]
+        planes = [set(self.long[-3:]) - {skipped} for skipped in self.long[-3:]]
+        return [tuple(spread[n] if n in plane else fixed[n] for n in range(len(spread))) for plane in planes]
 
     def aim(self, combination: Combination) -> None:
-        """Lay the slices of a 3D grid where this field is strong: a middle plane may be a plane of its zeros."""
-        if len(self.long) < 3:
+        """Close in on a field that fills little of the grid, and lay the slices of a 3D grid where it is strong."""
+        if len(self.long) < 2:
             return
         profiles: dict[int, tuple[range, np.ndarray]] = {}
         for cut in self.cuts():
@@ -67,8 +82,15 @@ class Viewer:
                 profile = np.moveaxis(energy, axis, 0).reshape(len(cut[axis]), -1).mean(axis=1)
                 profiles[axis] = cut[axis], profile + profiles.get(axis, (None, 0))[1]
         for axis, (line, profile) in profiles.items():
-            if profile[len(line) // 2] < 0.5 * profile.max():
-                self._centre[axis] = line[int(profile.argmax())]
+            shares = np.array(line) / self.layout.shape[axis]
+            if profile[len(line) // 2] < 0.5 * profile.max():  # a middle plane may be a plane of zeros
+                self._centre[axis] = float(shares[profile.argmax()])
+            if profile.any() and len(line) >= _FEWEST_TO_ZOOM:
+                start, end = shares[np.searchsorted(np.cumsum(profile) / profile.sum(), [_LEFT_OUT, 1 - _LEFT_OUT])]
+                margin = max(0.25 * (end - start), 0.06)
+                if end - start + 2 * margin < 0.6:
+                    self._window[axis] = max(0.0, start - margin), min(1.0, end + margin)
+        self._choose_level()
 
     def pictures(self, combination: Combination) -> list[Picture]:
         return [self.picture(cut, self._sample(combination, cut)) for cut in self.cuts()]
