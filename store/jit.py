@@ -25,7 +25,9 @@ class _QuickCache(FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         folder = os.path.dirname(function.__code__.co_filename)
-        files = sorted(path for path in _INLINED_FILES | {__file__} if path == __file__ or os.path.dirname(path) == folder)
+        files = sorted(
+            path for path in _INLINED_FILES | {__file__} if path == __file__ or os.path.dirname(path) == folder
+        )
         self._inlined = tuple((status.st_size, status.st_mtime) for status in map(os.stat, files))
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:

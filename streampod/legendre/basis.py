@@ -1,6 +1,5 @@
 """The `legendre` trees as a `Basis`."""
 
-import threading
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +10,12 @@ from streampod.basis import Mixture, Rebuild
 from streampod.catalog import Catalog
 from streampod.context import Context
 from streampod.ledger import stored_parts
-from streampod.legendre.coder import expand, expansion_bytes
+from streampod.legendre.coder import expand_brick, expansion_bytes
 from streampod.legendre.compress import compress
-from streampod.legendre.frame import BrickFrame, Frame
+from streampod.legendre.frame import Frame
+from streampod.legendre.residual import measure_residual
 from streampod.products.combination import combine, sum_trees
 from streampod.products.correlation import gram
-from streampod.reading.plan import ReadPlan, plan_reads
-from streampod.reading.scan import Consumer, Piece, Scan
 from streampod.sources.protocol import Layout, Series
 from streampod.store.chunks import Encoder
 from streampod.store.forest import Forest
@@ -33,6 +31,7 @@ class LegendreBasis:
         self.frame = Frame(record, layout, folder)
         self.bricks = self.frame.bricks
         self.block_size, self.parts = self.bricks.block_size, self.bricks.parts
+        self._render_bytes = expansion_bytes(self.bricks, self.frame.dtype, record["centred"], record["weighted"])
 
     @property
     def volume(self) -> float:
@@ -66,7 +65,7 @@ class LegendreBasis:
         """The trees' values at the masked points, as a forest of their own."""
         masked = self.frame.masks["masked"]
         done = stored_parts(target, len(trees), self.parts)
-        worker_bytes, segment_bytes = self.render_bytes(), 2 << 20
+        worker_bytes, segment_bytes = self._render_bytes, 2 << 20
         spare, threads = context.resources(worker_bytes + 2 * segment_bytes, "correcting the modes for the mask")
         units = context.team.share([(part, row) for part in masked for row in np.flatnonzero(~done[:, part]).tolist()])
         steps = _LEAK_ACCURACY * np.where(norms > 0, norms, 1) / np.sqrt(self.bricks.values * len(masked))
@@ -74,7 +73,7 @@ class LegendreBasis:
         def store(unit: tuple[int, int]) -> None:
             part, row = unit
             brick = self.frame.brick(part)
-            leaked = self._expand(brick, *trees.tree(row, part))[brick.states != 0]
+            leaked = expand_brick(self.frame, brick, *trees.tree(row, part))[brick.states != 0]
             values = np.append(leaked, np.zeros(-len(leaked) % _LEAK_BLOCK)).reshape(-1, _LEAK_BLOCK)
             keys = np.arange(len(values))
             chunks = Encoder(_LEAK_BLOCK).encode(part, row, np.array([len(keys)]), keys, values, steps[row : row + 1])
@@ -89,31 +88,18 @@ class LegendreBasis:
         context.team.barrier()
         return Forest(target, _LEAK_BLOCK, np.arange(len(trees)))
 
-    def render_bytes(self) -> int:
-        return expansion_bytes(
-            self.bricks, self.frame.dtype, self.frame.record["centred"], self.frame.record["weighted"]
-        )
-
     def boxes(self) -> list[Box]:
         return [self.bricks.box(part) for part in range(self.parts)]
-
-    def _expand(self, brick: BrickFrame, keys: Ints, values: Floats) -> Floats:
-        """(fields, points), weighted and scaled as the trees are."""
-        return expand(self.frame, brick.tree_shape, keys, values).reshape(self.bricks.fields, -1)
 
     def render(self, trees: Forest, rows: Ints, weights: Floats, box: Box, offset: float) -> np.ndarray:
         out = np.empty((self.bricks.fields, *box_shape(box)))
         for part in self.bricks.parts_in(box).tolist() if out.size else []:
             brick = self.frame.brick(part)
-            values = self._expand(brick, *sum_trees(trees, part, rows, weights))
+            values = expand_brick(self.frame, brick, *sum_trees(trees, part, rows, weights))
             if not brick.plain:
                 values /= self.frame.scales[:, None]
-                np.divide(
-                    values,
-                    brick.roots if brick.roots.size else 1,
-                    out=values,
-                    where=brick.roots > 0 if brick.roots.size else True,
-                )
+                if brick.roots.size:
+                    np.divide(values, brick.roots, out=values, where=brick.roots > 0)
                 for field, reference in enumerate(brick.reference if offset else ()):
                     values[field] += reference if offset == 1 else offset * reference.astype(float)
                 if brick.states.size:
@@ -130,46 +116,4 @@ class LegendreBasis:
     def residual(
         self, series: Series, catalog: Catalog, trees: Forest, rebuild: Rebuild, mean: Floats, context: Context
     ) -> tuple[float, float]:
-        """Computed on the grid, with no use of the forward transform or of the ledger."""
-        wanted = np.zeros((catalog.next_row, self.parts), bool)
-        wanted[catalog.rows()] = True
-        longest = max(source.steps for source in series.inputs)
-
-        def plan(spare: int) -> ReadPlan:
-            work = self.render_bytes() + 16 * self.bricks.values
-            return plan_reads(
-                self.bricks, series.access, self.frame.dtype.itemsize, longest, work, spare, context.threads
-            )
-
-        reads = plan(context.budget.require(plan(0).peak_bytes, "comparing with the inputs"))
-        scan = Scan(series, catalog, self.bricks, reads, None, context)
-        sums, adding, rows = np.zeros(2), threading.Lock(), np.arange(len(trees))
-
-        def make_consumer() -> Consumer:
-            means: dict[int, Floats] = {}
-
-            def compare(piece: Piece) -> None:
-                brick = self.frame.brick(piece.part)
-                if piece.part not in means:
-                    means.clear()
-                    means[piece.part] = self._expand(brick, *sum_trees(trees, piece.part, rows, mean))
-                for row, snapshot in enumerate(piece.values, piece.row):
-                    rebuilt = self._expand(brick, *sum_trees(trees, piece.part, rows, rebuild(row)))
-                    values = self.frame.flatten(snapshot, brick.box, np.float64)
-                    values -= brick.reference if brick.reference.size else 0
-                    values *= self.frame.scales[:, None]
-                    with np.errstate(invalid="ignore"):
-                        values *= brick.roots if brick.roots.size else 1
-                    rebuilt -= values
-                    values -= means[piece.part]
-                    used = brick.states == 0 if brick.states.size else True
-                    energies = [np.sum(np.square(part, out=part), where=used) for part in (rebuilt, values)]
-                    with adding:
-                        sums[:] += energies
-                    del rebuilt, values
-
-            return compare
-
-        with context.reporter.stage("compare", scan.brick_bytes(wanted), "bytes") as stage:
-            scan.run(wanted, make_consumer, stage)
-        return float(sums[0]), float(sums[1])
+        return measure_residual(series, catalog, self.frame, trees, rebuild, mean, context)

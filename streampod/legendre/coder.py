@@ -167,3 +167,8 @@ def expand(frame: Frame, shape: tuple[int, ...], keys: Ints, values: Floats) -> 
     out = np.empty((channels, math.prod(padded)))
     synthesise(keys, values, *tree[:5], np.zeros(tree.pyramid), _aligned(scratch_values(shape), out.dtype), out)
     return out.reshape(channels, *padded)[(slice(None), *map(slice, shape))]
+
+
+def expand_brick(frame: Frame, brick: BrickFrame, keys: Ints, values: Floats) -> Floats:
+    """(fields, points) in the order of the brick's frame, weighted and scaled as the trees are."""
+    return expand(frame, brick.tree_shape, keys, values).reshape(frame.bricks.fields, -1)

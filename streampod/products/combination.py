@@ -76,21 +76,29 @@ def _covered(folder: Path) -> list[Span]:
     return covered
 
 
+class TreeSums:
+    """The trees `weights.T @ forest` in one part, held in memory. Making them takes a few MB more."""
+
+    def __init__(self, forest: Forest, part: int, weights: Floats) -> None:
+        count, used = weights.shape[1], np.flatnonzero(weights.any(axis=1))
+        self._keys, self._values = [np.empty(0, np.int64)], [np.empty((count, 0, forest.size))]
+        if len(used):
+            plan = plan_sweep(count, forest.size, 0, 1)
+            reader = StripReader(forest, plan, lambda: None, nullcontext())
+            span = spans.position(part, 0), spans.position(part + 1, 0)
+            for strip in reader.strips(span, plan.dense_bytes // (8 * forest.size), range(used[0], used[-1] + 1)):
+                self._keys.append(strip.keys)
+                self._values.append(np.empty((count, len(strip.keys), forest.size)))
+                strip.combine(weights, self._values[-1].reshape(count, -1))
+
+    def tree(self, number: int) -> tuple[Ints, Floats]:
+        """Its keys and values."""
+        return np.concatenate(self._keys), np.concatenate([values[number] for values in self._values])
+
+
 def sum_trees(forest: Forest, part: int, rows: Ints, weights: Floats) -> tuple[Ints, Floats]:
-    """The keys and values of `sum(weights[n] * forest[rows[n]])` in one part. Beside them it takes a few MB."""
-    rows, weights = rows[weights != 0], weights[weights != 0]
-    keys, values = [np.empty(0, np.int64)], [np.empty((0, forest.size))]
-    if len(rows):
-        dense = np.zeros((len(forest), 1))
-        np.add.at(dense[:, 0], rows, weights)
-        plan = plan_sweep(1, forest.size, 0, 1)
-        reader = StripReader(forest, plan, lambda: None, nullcontext())
-        span = spans.position(part, 0), spans.position(part + 1, 0)
-        for strip in reader.strips(span, plan.dense_bytes // (8 * forest.size), range(rows.min(), rows.max() + 1)):
-            keys.append(strip.keys)
-            values.append(np.empty((len(strip.keys), forest.size)))
-            strip.combine(dense, values[-1].reshape(1, -1))
-    return np.concatenate(keys), np.concatenate(values)
+    """The keys and values of `sum(weights[n] * forest[rows[n]])` in one part."""
+    return TreeSums(forest, part, np.bincount(rows, weights, len(forest)).astype(float)[:, None]).tree(0)
 
 
 def load_kernels() -> None:

@@ -205,7 +205,7 @@ def test_snapshots_before_a_bad_file_are_kept(bad, cause, center, mend, tmp_path
 
 def test_a_first_file_that_set_a_wrong_mask_can_be_mended(tmp_path, out):
     data = write_files(write_files(tmp_path / "data", SERIES), [spoiled(np.nan)])
-    with pytest.raises(streampod.InputError, match="u_0.h5"):
+    with pytest.raises(streampod.InputError, match=r"u_0\.h5"):
         streampod.pod(data, out)
     check_against_svd(streampod.pod(write_files(data, SERIES[:1]), out), SERIES, 0.01)
 
