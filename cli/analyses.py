@@ -28,13 +28,16 @@ def _plain(value: Any) -> Any:
 
 
 def _analyse(out: str, method: str, attributes: str, *, target: str | None, as_json: bool, **settings: Any) -> None:
+    frequency = settings.pop("frequency", None)
+    if frequency is not None and target is None:
+        raise click.UsageError("--frequency chooses the modes that --export writes. Give --export TARGET too.")
     analysis = getattr(streampod.open(out), method)(**settings)
     if as_json:
         click.echo(json.dumps({name: _plain(getattr(analysis, name)) for name in attributes.split()}))
     else:
         click.echo(analysis)
     if target:
-        analysis.export(target, memory=settings["memory"], threads=settings["threads"])
+        analysis.export(target, frequency=frequency, memory=settings["memory"], threads=settings["threads"])
 
 
 @click.command()
@@ -51,6 +54,7 @@ def dmd(out: str, **settings: Any) -> None:
 @click.argument("out")
 @click.option("--block", metavar="N", required=True, help="Snapshots in each of Welch's blocks.")
 @click.option("--overlap", metavar="SHARE", default="50%", show_default=True, help="The part that blocks share.")
+@click.option("--frequency", metavar="F,..|all", help="Where --export takes the first mode.  [default: three peaks]")
 @_dt
 @_delivery
 def spod(out: str, **settings: Any) -> None:

@@ -47,8 +47,6 @@ class Correlation:
             combination.load_kernels()
         certificate, volume = stored.solution.certificate, stored.basis.volume
         self.trace = certificate.trace / volume
-        self.lost = certificate.lost_energy / volume
-        """No less than the energy that compression took from all snapshots together."""
         self.rounding_share = certificate.rounding_share
 
     @cached_property

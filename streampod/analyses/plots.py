@@ -41,7 +41,7 @@ def _scale_for(values: np.ndarray) -> str:
 def _mode_plots(analysis: Analysis, modes: Fields, titles: dict[int, str], caption: str) -> list[Plot]:
     def draw(figure: "Figure") -> None:
         viewer = Viewer(analysis._stored)
-        viewer.aim(modes._combination(next(iter(titles))))
+        viewer.aim(modes._combination(list(titles)[:2][-1]))  # the first may be the mean, which fills the grid
         draw_fields(figure, viewer, modes, list(titles), list(titles.values()))
 
     return [Plot(draw, caption)] if titles else []

@@ -102,11 +102,9 @@ class SPOD(Analysis):
 
     def confidence_intervals(self, level: float | str = 0.95) -> tuple[Floats, Floats]:
         """The lower and upper bounds of the eigenvalues, by the χ² law of a Gaussian process."""
-        from scipy.special import gammaincinv
-
-        tail = (1 - parse_share("level", level)) / 2
-        half_freedom = self._welch.independent_blocks() * self._welch.sides[:, None] / 2
-        lower, upper = (self.eigenvalues * half_freedom / gammaincinv(half_freedom, p) for p in (1 - tail, tail))
+        tail, blocks = (1 - parse_share("level", level)) / 2, self._welch.independent_blocks()
+        real, both = (_mean_square_quantiles(sides * blocks, [1 - tail, tail]) for sides in (1, 2))
+        lower, upper = self.eigenvalues / np.where(self._welch.sides == 1, real[:, None], both[:, None])[..., None]
         return lower, upper
 
     def _modes_at(self, index: int) -> Fields:
@@ -124,6 +122,14 @@ class SPOD(Analysis):
             return total - total.mean()
 
         return self._fields(welch.blocks, weights, complex)
+
+
+def _mean_square_quantiles(freedom: float, shares: list[float]) -> Floats:
+    """Of χ² over its degrees of `freedom`, by quadrature: importing scipy would take longer than the SPOD."""
+    spread = math.sqrt(2 / freedom)
+    logarithms, step = np.linspace(-10 * spread - 30 * spread**2, 10 * spread, 100_000, retstep=True)
+    mass = np.cumsum(np.exp(freedom / 2 * (logarithms - np.expm1(logarithms))))
+    return np.exp(np.interp(shares, mass / mass[-1], logarithms + step / 2))
 
 
 def run_spod(stored: StoredResult, block: Any, overlap: Any, dt: Any, context: Context) -> SPOD:
