@@ -1,7 +1,7 @@
 """A 3D adaptive series the size of the paper's bumblebee, with known eigenvalues, under a memory cap.
 
-    python benchmarks/bumblebee.py [--folder DIR]    41 snapshots; writes about 18 GB there, and deletes them
-    python benchmarks/bumblebee.py --scaling         short series with more blocks, and with deeper trees
+    python benchmarks/bumblebee.py [--folder DIR]    41 snapshots; writes about 13 GB there, and deletes them
+    python benchmarks/bumblebee.py --scaling         single snapshots with more blocks, and with a deeper tree
 
 The flow is a sum of Gaussian vortices on two flapping wings and in their wake, so its correlation has a closed form.
 """
@@ -19,6 +19,7 @@ from cylinder import measured_run
 import streampod
 from streampod.adaptive.geometry import Geometry, batches
 from streampod.adaptive.grid import Grid, distinct, treecodes
+from streampod.adaptive.output import lay_out_wabbit
 
 SIDE, INTERVALS = 8.0, 22
 GEOMETRY = Geometry((INTERVALS,) * 3, (True,) * 3, (SIDE,) * 3)
@@ -72,31 +73,25 @@ def grid_for(flow: Vortices) -> Grid:
 def write_snapshot(folder: Path, number: int, time: float, flow: Vortices) -> int:
     """As float32 WABBIT files; returns the number of blocks."""
     grid = grid_for(flow)
-    spacings = np.concatenate(
-        [[GEOMETRY.spacing(j)] * own.is_leaf.sum() for j, own in enumerate(grid.levels) if own.is_leaf.any()]
-    )
-    origins = np.concatenate([own.corners[own.is_leaf] for own in grid.levels]) * spacings
     files = [h5py.File(folder / f"{name}_{number:012d}.h5", "w") for name in FIELDS]
-    for file in files:
-        blocks = file.create_dataset("blocks", (grid.leaves, *[INTERVALS + 1] * 3), "f4")
-        blocks.attrs.update({"domain-size": [SIDE] * 3, "time": [time], "total_number_blocks": [grid.leaves]})
-        file["coords_origin"], file["coords_spacing"] = origins, spacings
+    datasets = [lay_out_wabbit(file, grid, time, number, [False] * 3, "f4") for file in files]
+    origins, spacings = files[0]["coords_origin"][()], files[0]["coords_spacing"][()]
     for batch in batches(grid.leaves, 8):
         points = origins[batch, :, None] + spacings[batch, :, None] * np.arange(INTERVALS + 1)
         exponents = ((points[..., None] - flow.centres.T[:, None]) / flow.widths) ** 2 / 2  # block, axis, point, vortex
         near = (exponents.min(axis=2).sum(axis=1) < 25).any(axis=0)
         z, y, x = np.exp(-exponents[..., near].clip(max=100)).transpose(1, 0, 2, 3)
         planes = (z[:, :, None] * y[:, None]).reshape(len(z), (INTERVALS + 1) ** 2, -1)
-        for file, amplitudes in zip(files, flow.amplitudes[near].T, strict=True):
+        for blocks, amplitudes in zip(datasets, flow.amplitudes[near].T, strict=True):
             values = planes @ (x * amplitudes).transpose(0, 2, 1)
-            file["blocks"][batch] = values.reshape(len(z), *[INTERVALS + 1] * 3).astype("f4")
+            blocks[batch] = values.reshape(len(z), *[INTERVALS + 1] * 3).astype("f4")
     for file in files:
         file.close()
     return grid.leaves
 
 
 def measure(snapshots: int, finest: int, span: int, arguments: argparse.Namespace) -> None:
-    times = np.arange(snapshots) / 41
+    times = np.arange(1, snapshots + 1) / 41
     series = [vortices(time, finest, span) for time in times]
     with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
         inputs, out = Path(folder, "flow"), Path(folder, "flow.pod")
@@ -104,15 +99,15 @@ def measure(snapshots: int, finest: int, span: int, arguments: argparse.Namespac
         blocks = [write_snapshot(inputs, number, times[number], flow) for number, flow in enumerate(series)]
         size = sum(path.stat().st_size for path in inputs.iterdir())
         fields = [word for name in FIELDS for word in ("--field", name)]
-        usage = measured_run(inputs, *fields, "-o", out, "--memory", arguments.memory, "--error", arguments.error)
+        usage = measured_run(inputs, *fields, "-o", out, "--memory", arguments.memory, "--modes", arguments.modes)
         result, exact = streampod.open(out), exact_eigenvalues(series)
-        deviation = np.abs(result.eigenvalues[: result.rank] / exact[: result.rank] - 1).max()
+        deviation = np.abs(result.eigenvalues / exact[: len(result.eigenvalues)] - 1).max()
         stored = sum(path.stat().st_size for path in out.rglob("*") if path.is_file())
         print(
             f"{snapshots} snapshots, level {finest}, {min(blocks)} to {max(blocks)} blocks each, {size / 1e9:.2f} GB "
             f"({snapshots * 3 * 8 * (INTERVALS << finest) ** 3 / 1e12:.3g} TB as dense float64): {usage}, "
             f"{usage.cpu_seconds / sum(blocks) * 1e3:.2f} ms of CPU a block; folder {stored / 1e6:.0f} MB; "
-            f"rank {result.rank}, bound {result.error_bound:.3g}, eigenvalues within {deviation:.1e} of the exact ones",
+            f"rank {result.rank}, {len(result.eigenvalues)} eigenvalues within {deviation:.1e} of the exact ones",
             flush=True,
         )
 
@@ -121,10 +116,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--folder", help="where to write; by default the system's temporary folder")
     parser.add_argument("--memory", default="2G")
-    parser.add_argument("--error", default="1e-3")
+    parser.add_argument("--modes", default="10")
     parser.add_argument("--scaling", action="store_true")
     arguments = parser.parse_args()
-    for case in [(4, 7, 4), (4, 7, 14), (4, 12, 14), (4, 18, 14)] if arguments.scaling else [(41, 7, 14)]:
+    for case in [(1, 7, 4), (1, 7, 24), (1, 18, 4)] if arguments.scaling else [(41, 7, 9)]:
         measure(*case, arguments)
 
 

@@ -94,10 +94,14 @@ def decomposed(inputs: Any, **options: Any) -> Iterator[Any]:
         yield streampod.pod(inputs, Path(folder, "out.pod"), **options)
 
 
+def stored_bytes(result: Any) -> int:
+    return streampod.info(result.path)["store_bytes"]
+
+
 def stored(inputs: Any, **options: Any) -> tuple[int, float]:
     """The bytes of the stored snapshots, and their certified relative error."""
     with decomposed(inputs, modes=1, **options) as result:
-        return streampod.info(result.path)["store_bytes"], np.sqrt(result.compression_error)
+        return stored_bytes(result), np.sqrt(result.compression_error)
 
 
 def slope(x: Any, y: Any) -> float:
@@ -167,7 +171,7 @@ def run_bumps(bumps: Bumps, weigh: Any, **options: Any) -> Run:
         errors = 1 - (2 * (weights * products).sum(axis=0).cumsum() - rebuilt) / (coordinates**2).sum()
         errors = np.pad(errors, (0, RANK - len(errors)), "edge")
         return Run(
-            result.eigenvalues[:RANK], errors, abs(errors - truncation_errors(coordinates)).mean(), result.store_bytes
+            result.eigenvalues[:RANK], errors, abs(errors - truncation_errors(coordinates)).mean(), stored_bytes(result)
         )
 
 

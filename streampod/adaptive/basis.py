@@ -100,6 +100,7 @@ class AdaptiveBasis:
         missing = [reading for reading in _readings(series, catalog) if not stored[reading[2]].all()]
         mine, weight = context.team.share(missing), self.geometry.weight
 
+        @np.errstate(over="ignore", invalid="ignore")  # an overflow shows in the energy
         def work(reading: Reading, space: Workspace) -> None:
             index, step, row = reading
             time, points = self.recipe.read(series, index, step, space)

@@ -15,7 +15,7 @@ import numpy as np
 
 from streampod.adaptive import kernels
 from streampod.adaptive.filters import along, along_each, prediction
-from streampod.adaptive.geometry import Geometry
+from streampod.adaptive.geometry import BATCH_BYTES, Geometry
 from streampod.adaptive.grid import among
 from streampod.adaptive.piles import Pile
 from streampod.adaptive.transform import family_stencil
@@ -125,7 +125,11 @@ class Embedding:
             above, coarse = _Projections(details, level - 1), grid.levels[level - 1]
             scale = math.sqrt(geometry.volume / geometry.sisters**level)
             corners, codes = 2 * coarse.corners[above.holders], coarse.codes[above.holders]
-            thin = coarse.is_leaf[above.holders] & self._away_from_walls(corners, level)
+            thin = coarse.is_leaf[above.holders]
+            if len(coarse.bordering) * geometry.family_bytes < BATCH_BYTES:  # too few to repay a batch of their own
+                thin[:] = False
+            elif not all(geometry.periodic):
+                thin &= self._away_from_walls(corners, level)
             for are_thin, members in enumerate((np.flatnonzero(~thin), np.flatnonzero(thin))):
                 for batch in details.family_batches(len(members)):
                     chosen = members[batch]

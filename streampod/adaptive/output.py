@@ -54,24 +54,29 @@ def write_wabbit(
     )
     for path, points in zip(paths, fields, strict=True):
         with _new_file(path) as file:
-            write_wabbit_tree(file, points, time, iteration, basis.recipe.symmetric)
+            _write_leaves(lay_out_wabbit(file, points.grid, time, iteration, basis.recipe.symmetric), points)
 
 
 def wabbit_name(prefix: str, time: float) -> str:
     return f"{prefix}_{round(time * 1e6):012d}.h5"
 
 
-def write_wabbit_tree(file: h5py.File, points: Tree, time: float, iteration: int, symmetric: Sequence[bool]) -> None:
-    """The leaves of a tree that holds point values in all its blocks."""
-    geometry, grid, axes = points.geometry, points.grid, points.geometry.axes
-    blocks = file.create_dataset("blocks", (grid.leaves, *(count + 1 for count in geometry.intervals)), "f8")
+def _write_leaves(blocks: h5py.Dataset, points: Tree) -> None:
     written = 0
-    for level, own in enumerate(grid.levels):
+    for level, own in enumerate(points.grid.levels):
         is_leaf = own.is_leaf
         for batch, values in with_ghosts(points, level, 0) if is_leaf.any() else ():
             leaves = values[is_leaf[batch]]
             blocks[written : written + len(leaves)] = leaves
             written += len(leaves)
+
+
+def lay_out_wabbit(
+    file: h5py.File, grid: Grid, time: float, iteration: int, symmetric: Sequence[bool], dtype: str = "f8"
+) -> h5py.Dataset:
+    """Write all but the values, and return their dataset. Leaves are in the order of level and treecode."""
+    geometry, axes = grid.geometry, grid.geometry.axes
+    blocks = file.create_dataset("blocks", (grid.leaves, *(count + 1 for count in geometry.intervals)), dtype)
     corners = np.concatenate([own.corners[own.is_leaf] for own in grid.levels])
     levels = np.concatenate([np.full(own.is_leaf.sum(), level) for level, own in enumerate(grid.levels)])
     spacings = np.divide(geometry.spacing(0), 2.0 ** levels[:, None])
@@ -93,6 +98,7 @@ def write_wabbit_tree(file: h5py.File, points: Tree, time: float, iteration: int
     }
     blocks.attrs.update({name: np.array(values, "i4") for name, values in whole_numbers.items()})
     blocks.attrs.update({"domain-size": np.array(geometry.lengths[::-1]), "time": np.array([float(time)])})
+    return blocks
 
 
 def write_vtkhdf(
@@ -105,20 +111,24 @@ def write_vtkhdf(
     *,
     context: Context | None = None,
 ) -> None:
-    """An overlapping AMR data set with a point array for each field. A 2D grid is one cell thick on every level."""
+    """An overlapping AMR data set with a point array for each field.
+
+    VTK reads only 3D boxes, and hides a coarse cell only under boxes at least two cells thick. So a 2D block is two
+    cells thick, around z = 0.
+    """
     fields = _point_trees(basis, Combination(basis.geometry, trees, rows, weights), offset, path, context, None)
     geometry = basis.geometry
-    layers = 4 - geometry.axes  # of points along z, for each that a block has
+    layers, floor = (1, 0.0) if geometry.axes == 3 else (3, -min(geometry.spacing(0)))
     with _new_file(path) as file:
         root = file.create_group("VTKHDF")
-        root.attrs.update({"Version": [2, 0], "Type": np.bytes_("OverlappingAMR"), "Origin": np.zeros(3)})
+        root.attrs.update({"Version": [2, 0], "Type": np.bytes_("OverlappingAMR"), "Origin": [0, 0, floor]})
         size = layers * math.prod(count + 1 for count in geometry.intervals)
         for name, points in zip(basis.layout.fields, fields, strict=True):
             for level, own in enumerate(points.grid.levels):
                 group = root.require_group(f"Level{level}")
                 if "AMRBox" not in group:
                     group.attrs["Spacing"] = _xyz(geometry.spacing(level), min(geometry.spacing(level)))
-                    boxes = np.zeros((len(own.codes), 3, 2), "i4")
+                    boxes = np.full((len(own.codes), 3, 2), [2**level - 1, 2**level], "i4")  # first and last cell
                     boxes[:, : geometry.axes] = np.stack([own.corners, own.corners + geometry.intervals - 1], 2)[
                         :, ::-1
                     ]
