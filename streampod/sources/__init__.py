@@ -12,6 +12,7 @@ from streampod.sources.protocol import Layout, ReadOptions, Series
 
 if TYPE_CHECKING:
     from streampod.adaptive.series import AdaptiveSeries
+    from streampod.sources.overlays import Overlay
 
 __all__ = ["Layout", "ReadOptions", "Series", "names_files", "open_series", "read_array"]
 
@@ -50,10 +51,11 @@ def open_series(
     )
 
 
-def read_array(spec: str, layout: Layout, options: ReadOptions | None = None) -> NDArray[np.float64]:
+def read_array(spec: str, layout: Layout, options: ReadOptions | None = None) -> "NDArray[np.float64] | Overlay":
     """The array FILE or FILE:NAME, with an axis for each of `layout.shape`, of that length or of length one.
 
     Points are in the order of the file, and cut as --select cut the series. `options` describes a raw binary file.
+    A large array is read only when it is indexed by a box.
     """
     from streampod.sources import overlays
 

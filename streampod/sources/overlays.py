@@ -2,11 +2,12 @@
 
 import math
 import os
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from streampod.arrays import Box, Ints, whole_box
 from streampod.errors import InputError
 from streampod.sources.contents import Contents, Variable, blaming
 from streampod.sources.fields import COORDINATE_NAME, Catalogue
@@ -18,8 +19,33 @@ from streampod.sources.names import listing
 from streampod.sources.protocol import Layout, ReadOptions
 from streampod.sources.selection import SELECTION, whole_axis
 
+_MOST_HELD = 1 << 20  # values; a larger array is read a box at a time
 
-def read_array(spec: str, layout: Layout, options: ReadOptions | None = None) -> NDArray[np.float64]:
+
+@dataclass(frozen=True, slots=True)
+class Overlay:
+    """A variable seen with the grid's axes, which is read when it is indexed by a box."""
+
+    path: str
+    variable: Variable
+    axes: dict[int, tuple[int, Ints]]  # by the grid's axis: the variable's own, and its index for each point
+    shape: tuple[int, ...]
+
+    def __getitem__(self, box: Box) -> NDArray[np.float64]:
+        wanted = {own: indices[box[axis]] for axis, (own, indices) in sorted(self.axes.items())}
+        spans = [range(1)] * len(self.variable.shape)
+        for own, indices in wanted.items():
+            spans[own] = range(
+                indices.min(), indices.max() + 1, abs(indices[1] - indices[0]) if indices[1:].size else 1
+            )
+        with blaming(self.path):
+            values = self.variable.values(tuple(spans))
+        values = np.flip(values, tuple(own for own, indices in wanted.items() if indices[0] > indices[-1]))
+        shape = [len(wanted[self.axes[axis][0]]) if axis in self.axes else 1 for axis in range(len(self.shape))]
+        return np.moveaxis(values, list(wanted), range(len(wanted))).reshape(shape)
+
+
+def read_array(spec: str, layout: Layout, options: ReadOptions | None = None) -> NDArray[np.float64] | Overlay:
     path, name = spec, ""
     if not os.path.exists(os.path.expanduser(spec)) and ":" in spec:
         splits = [(spec[:place], spec[place + 1 :]) for place, letter in enumerate(spec) if letter == ":"]
@@ -43,10 +69,9 @@ def read_array(spec: str, layout: Layout, options: ReadOptions | None = None) ->
                 f"({', '.join(layout.axes)}) in just one way. Give it every axis, of length 1 if need be."
             )
         own_coordinates = geometry_of(contents, name, variable, long).coordinates if all(variable.axes) else {}
-        values = variable.values().squeeze().transpose(np.argsort(places))
-    lengths = dict(zip(sorted(places), values.shape, strict=True))
-    values = values.reshape([lengths.get(axis, 1) for axis in range(len(layout.shape))])
-    for axis, length in lengths.items():
+    axes = {}
+    for own_axis, axis in zip(long, places, strict=True):
+        length = variable.shape[own_axis]
         label, kept = layout.axes[axis], range(length) if length == layout.shape[axis] else wholes[axis][1]
         indices = np.array(kept)
         if label in own_coordinates and label in layout.coordinates and own_coordinates[label].axes == (label,):
@@ -56,9 +81,10 @@ def read_array(spec: str, layout: Layout, options: ReadOptions | None = None) ->
             if not fitting:
                 raise InputError(f"{path}: its coordinate {label} differs from that of the series. Regrid {name}.")
             indices = fitting[0]
-        if not np.array_equal(indices, np.arange(length)):
-            values = values.take(indices, axis)
-    return values
+        axes[axis] = own_axis, indices
+    shape = tuple(length if axis in axes else 1 for axis, length in enumerate(layout.shape))
+    overlay = Overlay(path, variable, axes, shape)
+    return overlay if math.prod(shape) > _MOST_HELD and layout.point_order is None else overlay[whole_box(shape)]
 
 
 def _choose(contents: Contents, name: str) -> str:
