@@ -1,5 +1,6 @@
 """The products of a POD: modes, mean, reconstruction and snapshots, and its two tables."""
 
+import os
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -26,7 +27,16 @@ def sampling_errors(stored: StoredResult) -> np.ndarray:
 
 def _attributes(stored: StoredResult) -> dict[str, str | float]:
     kept = {name: stored.summary[name] for name in ("rank", "error_bound", "compression_error")}
-    return kept | {"centred": int(stored.settings.center)}
+    settings = stored.settings
+    treatments = {
+        "weights": os.path.basename(settings.weights or ""),
+        "mask": os.path.basename(settings.mask or ""),
+        "scale": ", ".join(f"{name}={factor}" for name, factor in settings.scale.items()),
+        "gaps": settings.gaps,
+        "anomaly": settings.anomaly,
+        "detrended": int(settings.detrend),
+    }
+    return kept | {"centred": int(settings.center)} | {name: value for name, value in treatments.items() if value}
 
 
 def mode_product(stored: StoredResult, modes: Fields, choice: Choice) -> Product:

@@ -55,9 +55,13 @@ def reserved_names(product: Product) -> list[str]:
 
 
 def field_attributes(product: Product, layout: Layout, field: str) -> dict[str, str]:
-    """Only a field in time is still the quantity that its standard name says."""
-    attributes = dict(layout.attributes.get(field, {}))
-    if product.axis == "time":
-        return {"long_name": field} | attributes
-    attributes.pop("standard_name", None)
-    return attributes | {"long_name": f"{product.title} of {attributes.get('long_name', field)}"}
+    """Only an untreated field in time is still the quantity that its standard name says."""
+    original = {"long_name": field, **layout.attributes.get(field, {})}
+    name = original["long_name"]
+    if product.attributes.keys() & {"anomaly", "detrended"}:
+        name = f"anomaly of {name}"
+    if product.axis != "time":
+        name = f"{product.title} of {name}"
+    if name != original["long_name"]:
+        original.pop("standard_name", None)
+    return original | {"long_name": name}

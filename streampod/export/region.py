@@ -1,7 +1,7 @@
 """The part of the grid that is wanted, and its rendering piece by piece."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from streampod.adaptive import render
 from streampod.adaptive.basis import AdaptiveBasis
-from streampod.arrays import Box, box_shape, overlap, relative_box, whole_box
+from streampod.arrays import Box, box_shape, overlap, whole_box
 from streampod.basis import Basis
 from streampod.errors import InputError
 from streampod.fields import Combination
@@ -88,10 +88,6 @@ class Region:
         for brick in self.basis.boxes():
             values[:, layout.point_order[brick]] = combination.render(self.basis, brick)
         return values[(slice(None), *box)]
-
-    def pieces(self, combination: Combination) -> Iterator[tuple[Box, np.ndarray]]:
-        """Boxes within the region, and their values."""
-        return ((relative_box(box, self.box), self.render(combination, box)) for box in self.boxes())
 
 
 def load_render_kernels(stored: StoredResult) -> None:

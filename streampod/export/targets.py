@@ -56,7 +56,7 @@ class Targets:
 
     def claim(self, target: Path, *, folder: bool = False, replaceable: bool = False) -> Path:
         """The temporary path to write `target` at."""
-        if objection := self.objection(target, folder, replaceable):
+        if objection := self._objection(target, folder, replaceable):
             raise InputError(f"{target}: {objection}")
         if target not in self._temporaries:
             try:
@@ -68,7 +68,7 @@ class Targets:
             self._temporaries[target] = temporary
         return self._temporaries[target]
 
-    def objection(self, target: Path, folder: bool = False, replaceable: bool = False) -> str | None:
+    def _objection(self, target: Path, folder: bool, replaceable: bool) -> str | None:
         if len(os.fsencode(target.name)) > 255:
             return "the name is too long. Choose a shorter one."
         real, root = Path(os.path.realpath(target)), self._stored.folder.root.resolve()

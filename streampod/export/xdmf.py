@@ -11,6 +11,7 @@ from streampod.export.delivery import Delivery
 from streampod.export.hdf5 import new_hdf5, write_stack
 from streampod.export.markup import PROLOGUE, as_text, spaced
 from streampod.export.mesh import Kind, Mesh
+from streampod.export.targets import is_ours
 
 # XDMF's numbers for VTK's cell types. Lines and polygons are followed by their number of points.
 _CELL_TYPES = {1: 1, 2: 1, 3: 2, 4: 2, 7: 3, 5: 4, 8: 5, 9: 5, 10: 6, 14: 7, 13: 8, 11: 9, 12: 9}
@@ -22,13 +23,16 @@ def write_hdf5(delivery: Delivery) -> None:
     """The description is left out where it cannot be had."""
     description = delivery.target.with_suffix(".xdmf")
     path = delivery.targets.claim(delivery.target)
-    if objection := delivery.targets.objection(description):
-        delivery.context.reporter.notice(f"{description} is left as it is: {objection}")
+    foreign = description.exists() and not is_ours(description)
+    if foreign:  # also with --overwrite, which was meant for the file that the user named
+        delivery.context.reporter.notice(f"{description} is no export of streampod, so it is left as it is.")
     elif not _obstacle(delivery, delivery.target):
         _write_both(delivery, delivery.target, description)
         return
     with new_hdf5(path, delivery) as file:
         write_stack(file, delivery)
+    if description.is_file() and not foreign:
+        description.unlink()  # it described the file that is being replaced
 
 
 def write_xdmf(delivery: Delivery) -> None:

@@ -1,5 +1,6 @@
 """A map of where the store keeps detail, from the keys of a few snapshots' trees."""
 
+import math
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -66,7 +67,9 @@ def kept_share(stored: StoredResult, basis: LegendreBasis, cut: Cut) -> Floats:
             nodes = entry[FIRST_NODE] + np.ravel_multi_index(
                 [points[axis] // edge for axis in bricks.tree_axes], counts
             )
-            shares[np.ix_(*inside)] += blocks[nodes] * (ORDER / edge) ** len(shape)
+            # A node at the brick's end spans fewer points, and its blocks hold fewer values.
+            spans = (length - points[axis] // edge * edge for axis, length in zip(bricks.tree_axes, shape, strict=True))
+            shares[np.ix_(*inside)] += blocks[nodes] * math.prod(ORDER / span.clip(ORDER, edge) for span in spans)
     return np.minimum(shares / (len(rows) * bricks.channels), 1)
 
 

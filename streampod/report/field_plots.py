@@ -94,6 +94,7 @@ def draw_picture(
     }
     if values.ndim == 1 or not np.isfinite(picture.positions).all():
         size = np.clip(4e4 / values.size, 1, 40)
+        axes.set_facecolor("#dfe3e8")  # white points would vanish on white
         drawn: Any = axes.scatter(across, up, size, values, linewidths=0, plotnonfinite=True, **colours)
     else:
         drawn = _draw_plane(axes, across, up, values, colours)

@@ -91,6 +91,14 @@ def test_coordinates_units_and_dates_are_the_inputs(climate, tmp_path, suffix):
         xarray.testing.assert_allclose(rebuilt, source["sst"] - source["sst"].mean("time"), atol=1e-6)
 
 
+def test_an_anomaly_is_labelled_as_one(tmp_path):
+    source = climate_dataset()["sst"].assign_attrs(standard_name="sea_surface_temperature")
+    result = decompose(source, tmp_path / "out", anomaly="monthly", weights="coslat")
+    with xarray.open_dataset(result.export(tmp_path / "a.nc", snapshots=0)) as found:
+        assert found["sst"].attrs == {"units": "K", "long_name": "anomaly of sst"}
+        assert (found.attrs["anomaly"], found.attrs["weights"]) == ("monthly", "coslat")
+
+
 def test_curvilinear_coordinates_stay_attached(result_on, tmp_path):
     with xarray.open_dataset(result_on("curvilinear").export(tmp_path / "a.nc", snapshots=True)) as found:
         xarray.testing.assert_allclose(found["u"], grid_dataset("curvilinear")["u"], atol=1e-9)

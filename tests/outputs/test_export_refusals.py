@@ -60,7 +60,7 @@ def test_only_an_earlier_export_is_replaced_unasked(climate, tmp_path, suffix):
 def test_a_foreign_description_is_left_alone(climate, tmp_path):
     (tmp_path / "a.xdmf").write_text("notes")
     with pytest.warns(UserWarning, match="left as it is"):
-        assert climate.export(tmp_path / "a.h5").exists()
+        assert climate.export(tmp_path / "a.h5", overwrite=True).exists()
     assert (tmp_path / "a.xdmf").read_text() == "notes"
 
 
