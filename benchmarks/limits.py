@@ -62,9 +62,9 @@ def large_snapshots(folder: Path) -> Iterator[Row]:
 
 
 def many_snapshots(folder: Path) -> Iterator[Row]:
-    yield job("8,000 x 256² wake (C not formed)", one_file(folder / "8000.h5", Wake(8000, (256, 256))), folder, "400M")
-    data = one_file(folder / "8000-noisy.h5", Wake(8000, (256, 256)), noise=0.008)
-    yield job("the same with noise (C on disk)", data, folder, "400M", "--tolerance", "5e-3")
+    yield job("8,000 x 256² wake (C on disk)", one_file(folder / "8000.h5", Wake(8000, (256, 256))), folder, "400M")
+    data = one_file(folder / "30000.h5", Wake(30_000, (128, 128), smallest=0.03))
+    yield job("30,000 x 128² wake (C never formed)", data, folder, "400M")
 
 
 def long_series(folder: Path) -> Iterator[Row]:

@@ -186,6 +186,7 @@ class _Job:
             if self.series is not None:
                 treated = treat(self.series, stored.settings, stored.path)
                 stored.basis.compress(treated, catalog, stored.snapshots_folder, stored.tolerance, self.context)
+                del treated  # with the statistics that it holds
                 if self.series.failure:
                     raise self.series.failure
                 self.series.close()

@@ -5,7 +5,7 @@ from typing import Any
 
 from streampod.context import Context
 from streampod.products import combination
-from streampod.products.matrix import ALWAYS_FORMED
+from streampod.products.matrix import is_formed
 from streampod.products.plans import least_product_bytes
 from streampod.settings import Settings
 from streampod.solving.eigen import least_solver_bytes
@@ -16,7 +16,8 @@ from streampod.wording import count_text, shape_text, size_text
 
 _ROW_BYTES = 120  # the arrays that hold a number or two for each snapshot
 _INPUT_BYTES = 700  # an input's place in the catalog, with the copies made in writing it
-_LATE_BYTES = 8 << 20  # BLAS's buffers and the like, which stay once a stage has used them
+_COEFFICIENTS = 1 << 20
+_LATE_BYTES = 20 << 20  # BLAS's buffers and the like, which stay once a stage has used them
 
 
 def kind_name(series: Survey, settings: Settings) -> str:
@@ -32,18 +33,19 @@ def make_plan(series: Survey, settings: Settings, context: Context, *, sample: b
     check_options(series, settings, context.reporter)
     first_pass, treating = treatment_bytes(series, settings)
     snapshots = sum(source.steps for source in series.inputs)
-    vectors = min(snapshots, settings.modes if isinstance(settings.modes, int) else 1) + 1
+    # Where the error decides the rank, leave room for as many modes as a few MiB of coefficients hold.
+    vectors = min(snapshots, settings.modes if isinstance(settings.modes, int) else _COEFFICIENTS // snapshots) + 1
     kept = _ROW_BYTES * snapshots + _INPUT_BYTES * len(series.inputs) + _LATE_BYTES
     spare = context.budget.spare() - kept
     estimate = kind.estimate(series, settings, max(0, spare), context.threads, False)
-    products = least_product_bytes(snapshots, vectors, 512) + 8 * snapshots * vectors
+    products = least_product_bytes(snapshots, vectors, 8 ** min(3, len(layout.shape))) + 8 * snapshots * vectors
     least = max(first_pass, estimate.least_bytes + treating, products, least_solver_bytes(snapshots, vectors))
     if spare < least:
         raise context.budget.refusal(least - spare, "the smallest plan")
     if sample:
         estimate = kind.estimate(series, settings, spare, context.threads, True)
     matrix_bytes = 4 * snapshots * (snapshots + min(snapshots, 512))
-    if snapshots > ALWAYS_FORMED and matrix_bytes > max(estimate.store_bytes or math.inf, spare // 6):
+    if not is_formed(snapshots, snapshots * len(layout.fields) * math.prod(layout.shape), spare):
         matrix_bytes = 0
     plan = {
         "snapshots": snapshots,
@@ -83,7 +85,7 @@ def _describe(plan: dict[str, Any]) -> list[str]:
     if plan["passes"] > 1:
         lines.append("passes    2: the options need statistics of the whole series first")
     if plan["store_bytes"] is not None:
-        correlation = size_text(plan["correlation_bytes"]) if plan["correlation_bytes"] else "nothing"
+        correlation = f"up to {size_text(plan['correlation_bytes'])}" if plan["correlation_bytes"] else "nothing"
         lines.append(
             f"disk      about {size_text(plan['store_bytes'])} for the snapshots (from a sample), {correlation} for "
             "their correlation, and more for each mode"

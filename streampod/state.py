@@ -49,5 +49,5 @@ def read_optional(path: Path) -> Any:
     """A record that only informs: None where it is absent or damaged."""
     try:
         return read_record(path)
-    except DamageError:
+    except (DamageError, OSError):
         return None

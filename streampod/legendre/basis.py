@@ -85,6 +85,7 @@ class LegendreBasis:
             SegmentWriter(target, _LEAK_BLOCK, segment_bytes) as writer,
         ):
             context.run(units, lambda: store, min(threads, (spare - 2 * segment_bytes) // worker_bytes))
+        self.frame.forget()
         context.team.barrier()
         return Forest(target, _LEAK_BLOCK, np.arange(len(trees)))
 

@@ -98,6 +98,7 @@ def compress(series: Series, catalog: Catalog, frame: Frame, target: Path, toler
             scan.run(first, make_consumer, stage)
             context.team.lead(frame.settle)
         scan.run(wanted, make_consumer, stage)
+    frame.forget()
     context.team.barrier()
 
 

@@ -115,6 +115,10 @@ class Frame:
             self._last = {part: brick}
         return brick
 
+    def forget(self) -> None:
+        """Free the last brick's arrays, for a stage that does not need them."""
+        self._last = {}
+
     def _states(self, part: int, box: Box, roots: Floats, first: Floats | None) -> Bytes:
         path, shape = self.path("missing", part), (self.bricks.fields, math.prod(box_shape(box)))
         missing: Bools | None = None

@@ -120,7 +120,7 @@ def create(series: Series, settings: Settings, folder: Path, context: Context) -
     if settings.center:
         tolerance = effective_tolerance(settings.store_tolerance, layout.dtype)
         record["fluctuation"] = write_reference(
-            open_scan(series, Catalog.of(series), frame, tolerance, context)[0], frame
+            open_scan(series, Catalog.of(series), frame, tolerance, context)[0], frame, tolerance
         )
     return record
 

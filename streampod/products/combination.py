@@ -15,6 +15,7 @@ from streampod.products.panels import Columns, PanelBuffer, add_product, group_c
 from streampod.products.plans import least_product_bytes, plan_sweep
 from streampod.products.spans import Span
 from streampod.products.strips import StripReader
+from streampod.products.sweep import column_bytes
 from streampod.store import codec
 from streampod.store.chunks import Encoder
 from streampod.store.forest import Blocks, Forest
@@ -36,7 +37,12 @@ def combine(forest: Forest, mixture: Mixture, target: Path, context: Context, mo
     context.team.barrier()
     missing = [span for span in spans.gaps(_covered(target)) if any(spans.parts_within(span, forest.part_blocks))]
     least = least_product_bytes(1, count, size)
-    plan = plan_sweep(count, size, *context.resources(least, f"building {count} trees", ", or ask for fewer modes"))
+    plan = plan_sweep(
+        count,
+        size,
+        *context.resources(least, f"building {count} trees", ", or ask for fewer modes"),
+        column_bytes(forest),
+    )
     shares = 1 if blocks * size < SMALL_JOB or not missing else plan.workers * context.team.size
     tasks = spans.split(missing, spans.even_cuts(forest, 2 * shares if shares > 1 else 1))
     mine = context.team.share(tasks, [1.0] * len(tasks))

@@ -14,6 +14,7 @@ from streampod.products import spans
 from streampod.products.correlation import assemble, correlate
 from streampod.products.plans import BAND, SweepPlan, least_product_bytes, plan_sweep
 from streampod.products.strips import Strip, StripReader
+from streampod.products.sweep import column_bytes
 from streampod.products.tiles import Tile, TileFolder
 from streampod.store.forest import Forest
 
@@ -40,12 +41,15 @@ class Matrix(Protocol):
         """A new (size, size) array."""
 
 
+def is_formed(rows: int, stored_values: int, spare: int) -> bool:
+    """Unless the matrix is larger than both the memory and the store. Both count in values, as a product's cost does."""
+    return rows <= ALWAYS_FORMED or rows**2 // 2 <= stored_values or 8 * rows**2 <= spare // 3
+
+
 def open_matrix(forest: Forest, folder: Path, context: Context) -> Matrix:
-    """Every rank calls this. The matrix is formed, in `folder`, unless it exceeds both the store and the memory."""
-    size = 8 * len(forest) ** 2
+    """Every rank calls this. If the matrix is formed, its tiles go to `folder`."""
     spare = context.resources(0, "the correlation")[0]
-    begun = context.team.lead(lambda: any(folder.glob("*.npy")))
-    if begun or len(forest) <= ALWAYS_FORMED or size // 2 <= forest.disk_bytes() or size <= spare // 3:
+    if is_formed(len(forest), sum(forest.part_blocks.values()) * forest.size, spare):
         return TiledMatrix(correlate(forest, folder, context), context.alone())
     return ImplicitMatrix(forest, context.alone())
 
@@ -104,13 +108,13 @@ class ImplicitMatrix:
         self._room = min(spare, _SWEEP_BYTES * self._context.threads)
 
     def _plan(self, vectors: int) -> SweepPlan:
-        return plan_sweep(vectors, self.forest.size, self.work_bytes(vectors) + self._room, self._context.threads)
+        spare = self.work_bytes(vectors) + self._room
+        return plan_sweep(vectors, self.forest.size, spare, self._context.threads, column_bytes(self.forest))
 
     def each_strip(self, vectors: int, visit: Callable[[Strip], None]) -> None:
-        """Threads take spans of keys, where the rows are cut into chunks by key at all."""
+        """Threads take spans of keys."""
         plan, adding = self._plan(vectors), threading.Lock()
-        wide = sum(self.forest.part_blocks.values()) * self.forest.size > self.size << 16
-        tasks = spans.split([spans.EVERYTHING], spans.even_cuts(self.forest, plan.workers if wide else 1))
+        tasks = spans.split([spans.EVERYTHING], spans.even_cuts(self.forest, plan.workers))
         most_keys = plan.dense_bytes // (8 * vectors * self.forest.size)
 
         def make_worker() -> Callable[[spans.Span], None]:

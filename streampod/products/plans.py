@@ -65,18 +65,25 @@ class SweepPlan:
         return SHARED_BYTES + 2 * self.segment_bytes + self.workers * each
 
 
-def plan_sweep(vectors: int, block_size: int, spare: int, threads: int) -> SweepPlan:
-    """If even the smallest plan exceeds `spare`, that one."""
+def plan_sweep(vectors: int, block_size: int, spare: int, threads: int, column_bytes: int = 0) -> SweepPlan:
+    """If even the smallest plan exceeds `spare`, that one.
+
+    `column_bytes` is what one chunk of every row takes. If that cannot stay loaded, the chunks are decoded again for
+    each run of keys, so the memory goes to making those runs long instead.
+    """
     dense = max(MIB, 8 * vectors * block_size)
     least = SweepPlan(workers=1, panel_bytes=_LEAST_PANEL, load_bytes=_LEAST_LOAD, dense_bytes=dense, segment_bytes=MIB)
     workers = next((n for n in range(threads, 1, -1) if replace(least, workers=n).peak_bytes <= spare), 1)
     extra = max(0, spare - replace(least, workers=workers).peak_bytes)
     each = extra // workers
+    load, more_dense = min(_MOST_LOAD, _LEAST_LOAD + each * 9 // 16), min(16 * MIB - dense, each // 16)
+    if column_bytes > load:
+        load, more_dense = _LEAST_LOAD, min(256 * MIB, each // 4)
     return SweepPlan(
         workers=workers,
         panel_bytes=min(_MOST_PANEL, _LEAST_PANEL + each // 16),
-        load_bytes=min(_MOST_LOAD, _LEAST_LOAD + each * 9 // 16),
-        dense_bytes=max(dense, min(16 * MIB, dense + each // 16)),
+        load_bytes=load,
+        dense_bytes=dense + max(0, more_dense),
         segment_bytes=min(128 * MIB, MIB + extra // 16),
     )
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streampod.arrays import Bytes, Ints
-from streampod.store.forest import TABLE_BYTES, Blocks, Forest
+from streampod.store.forest import ALL_KEYS, TABLE_BYTES, Blocks, Forest
 from streampod.store.segments import Table
 
 BLOCK_BYTES = TABLE_BYTES + 56  # with the arrays that sort a block into its panel
@@ -53,6 +53,15 @@ class Slice:
 
     def load(self, buffer: Bytes | None = None) -> Blocks:
         return self.forest.load(self.chunks, self.rows, self.keys, buffer)
+
+
+def column_bytes(forest: Forest) -> int:
+    """About what one chunk of every row takes when loaded, judged by a few rows of the fullest part."""
+    if not forest.part_blocks:
+        return 0
+    part, middle = max(forest.part_blocks, key=forest.part_blocks.__getitem__), len(forest) // 2
+    sample = Slice.of(forest, part, range(middle, min(len(forest), middle + 32)), ALL_KEYS)
+    return int(len(forest) * sample.costs().sum() // max(1, sample.chunks["rows"].sum()))
 
 
 def key_ranges(slices: list[Slice], room: int) -> Iterator[range]:

@@ -166,3 +166,12 @@ def test_the_bumps_of_the_paper(tmp_path):
     tails = np.cumsum(singular[::-1] ** 2)[::-1] / np.sum(singular**2)
     assert np.argmax(tails <= 1e-6) <= result.rank <= np.argmax(tails <= 0.5e-6)
     assert tails[result.rank] <= streampod.verify(tmp_path, inputs=Bumps())["true_error"] <= result.error_bound <= 1e-6
+
+
+def test_centring_keeps_smooth_data_small(tmp_path):
+    series = waves(20, (300, 300), 12, decay=0.9)
+    sizes = []
+    for center in (False, True):
+        streampod.pod(series + 1e3 * center, tmp_path / str(center), center=center, error=1e-4)
+        sizes.append(streampod.info(tmp_path / str(center))["store_bytes"])
+    assert sizes[1] < 2 * sizes[0]

@@ -39,7 +39,7 @@ def test_a_plan_fits_any_budget_that_the_smallest_fits(seed):
 
     vectors = int(random.integers(1, 2000))
     spare = least_product_bytes(rows, vectors, bricks.block_size) + extra
-    for plan in (plan_tiles(rows, spare, threads), plan_sweep(vectors, bricks.block_size, spare, threads)):
+    for plan in (plan_tiles(rows, spare, threads), plan_sweep(vectors, bricks.block_size, spare, threads, seed << 20)):
         assert plan.peak_bytes <= spare and 1 <= plan.workers <= threads
 
 
@@ -70,8 +70,9 @@ def test_what_is_no_size(text):
 
 @pytest.mark.parametrize(
     "options",
-    [{"error": 0}, {"error": "1e-15"}, {"error": "100%"}, {"error": "0,1"}, {"error": "nan"}, {"modes": 0}, {"modes": 2.5},
-     {"tolerance": -1}, {"tolerance": 0.2}, {"dt": 0}, {"gaps": "fill"}, {"wavelet": "haar"}, {"scale": "u=0"}],
+    [{"error": 0}, {"error": "1e-15"}, {"error": "100%"}, {"error": "0,1"}, {"error": "nan"}, {"modes": 2.5},
+     {"tolerance": -1}, {"tolerance": 0.2}, {"modes": 0},
+     {"dt": 0}, {"gaps": "fill"}, {"wavelet": "haar"}, {"scale": "u=0"}],
 )  # fmt: skip
 def test_a_wrong_option_is_named(options):
     with pytest.raises(InputError, match=f"--{next(iter(options))}"):

@@ -238,8 +238,8 @@ def test_chunks_that_run_across_time(center, spill, tmp_path, out, monkeypatch):
 def test_indexing_is_numpy_s(out):
     series = np.stack([waves(6, (12, 20, 9), seed=seed) for seed in range(2)], axis=1)
     result = streampod.pod(series, out, component_axis=1, tolerance=0)
-    for index in (-1, slice(1, 5, 2), [4, 0], (2, 1), (2, ..., 5), (0, slice(None), slice(9, 2, -3), 4), (1, 0, 2, 3, -4),
-                  (slice(0, 0),), (3, 0, slice(5, 5))):  # fmt: skip
+    for index in (-1, slice(1, 5, 2), [4, 0], (2, 1), (2, ..., 5), (0, slice(None), slice(9, 2, -3), 4),
+                  (1, 0, 2, 3, -4), (slice(0, 0),), (3, 0, slice(5, 5))):  # fmt: skip
         assert np.shape(result.snapshots[index]) == series[index].shape
         assert np.allclose(result.snapshots[index], series[index], rtol=0, atol=1e-13)
     for index in (6, (0, 2), (0, 0, 12), (0, 0, 0, 0, 0, 0)):

@@ -1,0 +1,142 @@
+"""The stages one by one: compression, the products against BLAS, threads, start-up, and a disk that seeks slowly."""
+
+import argparse
+import shutil
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from cases import CASES, DEFAULT_FOLDER, Noise, Wake, write_case, write_series
+from measure import STREAMPOD, measure, set_cache
+from threadpoolctl import threadpool_limits
+
+import streampod
+from streampod.legendre.coder import BrickCoder
+from streampod.legendre.kind import bare_frame
+from streampod.progress import Reporter, Stage, hosted
+from streampod.reading.bricks import Bricks
+from streampod.sources import Layout
+
+
+def fastest(action: Callable[[], object], repeats: int) -> float:
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        action()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+class Stopwatch(Reporter):
+    def __init__(self) -> None:
+        super().__init__()
+        self.seconds: dict[str, float] = {}
+
+    def show_stage(self, stage: Stage, ended: bool) -> None:
+        self.seconds[stage.name] = time.monotonic() - stage.started
+
+
+def timed_stages(inputs: object, folder: Path, **options: object) -> tuple[dict[str, float], int]:
+    shutil.rmtree(folder / "out.pod", ignore_errors=True)
+    with hosted(watch := Stopwatch()):
+        rank = streampod.pod(inputs, folder / "out.pod", **options).rank
+    return watch.seconds, rank
+
+
+def compression(folder: Path) -> None:
+    for name in ("wake2d", "wake3d", "turbulence", "noise"):
+        case = CASES[name]()
+        values = np.stack([case[step] for step in range(2**28 // case[0].nbytes)]).astype(np.float32)
+        seconds = min(timed_stages(values, folder, threads=1, modes=1, tolerance=0.01)[0]["compress"] for _ in range(3))
+        frame = bare_frame(
+            Bricks.choose(1, case.shape), Layout(fields=("u",), shape=case.shape, dtype="float32", axes=())
+        )
+        coder, one = BrickCoder(frame, 1, values.dtype), values[:1, None]
+        alone = fastest(lambda: coder.compress(one, frame.bare_brick(0), 0, 0.01), 30)  # noqa: B023
+        print(
+            f"compress {name}, one core: {values.nbytes / seconds / 1e9:.2f} GB/s from an array, {one.nbytes / alone / 1e9:.2f} GB/s from a read buffer"
+        )
+
+
+def products(folder: Path) -> None:
+    count, points = 1000, 512**2
+    values = np.random.default_rng(0).standard_normal((count, points), np.float32)
+    matrix = np.ones((2000, 2000))
+    rate = 2 * 2000**3 / fastest(lambda: matrix @ matrix, 5)
+    print(f"BLAS dgemm: {rate / 1e9:.0f} GFLOP/s")
+    for error in (1e-2, 1e-4):
+        seconds, rank = timed_stages(values, folder, error=error, memory="2G")
+        for stage, flops in (("correlate", count**2 * points), ("modes", 2 * count * (rank + 1) * points)):
+            print(f"{stage}, noise at {error:g}: {flops / seconds[stage] / rate:.0%} of that")
+
+
+def threads(folder: Path) -> None:
+    data = write_case("wake2d", folder)
+    set_cache(data, warm=True)
+    one, two = (min(sum(timed_stages(data, folder, threads=n)[0].values()) for _ in range(3)) for n in (1, 2))
+    matrix = np.ones((2000, 2000), np.float32)
+    blas = []
+    for count in (1, 2):
+        with threadpool_limits(count):
+            blas.append(fastest(lambda: matrix @ matrix, 5))
+    print(
+        f"wake2d without start-up: {one:.2f} s on one thread, {two:.2f} s on two: {one / two:.2f}x (BLAS: {blas[0] / blas[1]:.2f}x)"
+    )
+
+
+def start_up(folder: Path) -> None:
+    data, out = write_series(Noise(10, (32, 32)), folder / "tiny"), folder / "out.pod"
+    shutil.rmtree(out, ignore_errors=True)
+    for arguments in (["run", data, "-o", out, "--overwrite"], ["info", out], ["--help"]):
+        print(f"streampod {arguments[0]}: {min(measure([*STREAMPOD, *arguments]).seconds for _ in range(5)):.2f} s")
+
+
+# One head, 200 MB/s, and 8 ms for every read that does not go on where the last one ended.
+SLOW_DISK = """
+import atexit, os, sys, threading, time
+from pathlib import Path
+head, place, seeks, preadv = threading.Lock(), None, 0, os.preadv
+def slow(descriptor, buffers, offset):
+    global place, seeks
+    with head:
+        start = time.perf_counter()
+        count, file = preadv(descriptor, buffers, offset), os.fstat(descriptor).st_ino
+        seek = place != (file, offset)
+        place, seeks = (file, offset + count), seeks + seek
+        time.sleep(max(0, start + 0.008 * seek + count / 200e6 - time.perf_counter()))
+    return count
+os.preadv = slow
+atexit.register(lambda: print(seeks))
+if sys.argv[1] == "read":
+    for path in sorted(Path(sys.argv[2]).iterdir()):
+        with open(path, "rb") as file:
+            slow(file.fileno(), [bytearray(path.stat().st_size)], 0)
+else:
+    from streampod.cli.main import main
+    main()
+"""
+
+
+def slow_disk(folder: Path) -> None:
+    data, out = write_series(Wake(300, (1024, 1024)), folder / "wake-300"), folder / "out.pod"
+    for arguments in (["read", data], ["run", data, "-o", out, "--overwrite", "-q"]):
+        run = measure([sys.executable, "-c", SLOW_DISK, *arguments])
+        print(f"{arguments[0]}, 300 files of 4 MB on a simulated disk: {run.seconds:.1f} s, {run.output.strip()} seeks")
+
+
+def main() -> None:
+    parts = {part.__name__.replace("_", "-"): part for part in (compression, products, threads, start_up, slow_disk)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--folder", type=Path, default=DEFAULT_FOLDER)
+    options = parser.parse_args()
+    options.folder.mkdir(parents=True, exist_ok=True)
+    for name in options.parts:
+        parts[name](options.folder)
+    shutil.rmtree(options.folder / "out.pod", ignore_errors=True)
+
+
+if __name__ == "__main__":
+    main()
