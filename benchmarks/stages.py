@@ -56,7 +56,8 @@ def compression(folder: Path) -> None:
         coder, one = BrickCoder(frame, 1, values.dtype), values[:1, None]
         alone = fastest(lambda: coder.compress(one, frame.bare_brick(0), 0, 0.01), 30)  # noqa: B023
         print(
-            f"compress {name}, one core: {values.nbytes / seconds / 1e9:.2f} GB/s from an array, {one.nbytes / alone / 1e9:.2f} GB/s from a read buffer"
+            f"compress {name}, one core: {values.nbytes / seconds / 1e9:.2f} GB/s from an array, "
+            f"{one.nbytes / alone / 1e9:.2f} GB/s from a read buffer"
         )
 
 
@@ -82,7 +83,8 @@ def threads(folder: Path) -> None:
         with threadpool_limits(count):
             blas.append(fastest(lambda: matrix @ matrix, 5))
     print(
-        f"wake2d without start-up: {one:.2f} s on one thread, {two:.2f} s on two: {one / two:.2f}x (BLAS: {blas[0] / blas[1]:.2f}x)"
+        f"wake2d without start-up: {one:.2f} s on one thread, {two:.2f} s on two: {one / two:.2f}x "
+        f"(BLAS: {blas[0] / blas[1]:.2f}x)"
     )
 
 

@@ -73,7 +73,8 @@ def main() -> None:
     )
     print(f"input        {options.snapshots} x {EDGE}^3 float32 = {status['input_bytes'] / 1e12:.3f} TB")
     print(
-        f"killed       after {first.seconds:.0f} s, with {stored} snapshots stored; the rerun asked for {second.output.strip()}"
+        f"killed       after {first.seconds:.0f} s, with {stored} snapshots stored; "
+        f"the rerun asked for {second.output.strip()}"
     )
     print(f"time         {first.seconds + second.seconds:.0f} s in all")
     print(f"peak memory  {max(first.peak_bytes, second.peak_bytes) / 2**20:.0f} MiB")

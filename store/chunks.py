@@ -39,7 +39,7 @@ class Encoder:
         counts: NDArray[np.int64],
         keys: NDArray[np.int64],
         values: NDArray[Any],
-        steps: NDArray[np.float64],
+        steps: NDArray[Any],
         inverses: NDArray[Any] | None = None,
     ) -> list[Chunk]:
         """Round blocks to multiples of their row's step, and compress them.

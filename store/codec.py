@@ -106,7 +106,7 @@ def pack(
         half, shift = (low if plane < 4 else high), np.uint32(8 * (plane & 3))
         for i in range(kept * size):
             target[i] = np.uint8(np.uint32(half[i]) >> shift)
-    return kept, planes, smallest, largest
+    return kept, planes, int(smallest), int(largest)
 
 
 @kernel
@@ -132,7 +132,7 @@ def list_blocks(
             for _ in range(counts[local]):
                 delta = 0
                 for plane in range(KEY_PLANES):
-                    delta |= np.int64(deltas[plane * blocks + block]) << (8 * plane)
+                    delta |= deltas[plane * blocks + block] << (8 * plane)
                 key += delta
                 if rows[0] <= row < rows[1] and keys[0] <= key < keys[1]:
                     table[found, KEY], table[found, ROW] = key, row - rows[0]

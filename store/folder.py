@@ -76,8 +76,7 @@ class Folder:
         except (PermissionError, NotADirectoryError, FileExistsError) as error:
             raise InputError(f"{self.root}: cannot write there ({error.strerror}). Give -o another folder.") from error
         with writer_lock(self._lock, self.root):
-            for leftover in list(self.root.rglob(f".*{PARTIAL}")):
-                remove(leftover)
+            remove(*self.root.rglob(f".*{PARTIAL}"))
             yield
 
     def fixed_nodes(self) -> dict[Path, Node]:
@@ -93,11 +92,12 @@ class Folder:
         return is_locked(self._lock)
 
 
-def remove(path: Path) -> None:
-    """Delete a file or a folder. A folder is renamed first, so that a crash never leaves half of it in use."""
-    if path.is_dir():
-        doomed = path.with_name(f".{unique_name()}{PARTIAL}")
-        path.rename(doomed)
-        shutil.rmtree(doomed)
-    else:
-        path.unlink(missing_ok=True)
+def remove(*paths: Path) -> None:
+    """Delete files or folders. A folder is renamed first, so that a crash never leaves half of it in use."""
+    for path in paths:
+        if path.is_dir():
+            doomed = path.with_name(f".{unique_name()}{PARTIAL}")
+            path.rename(doomed)
+            shutil.rmtree(doomed)
+        else:
+            path.unlink(missing_ok=True)

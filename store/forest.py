@@ -25,6 +25,7 @@ READ_BYTES = 1 << 20  # neighbouring chunks are read together up to this size
 TABLE_BYTES = 40  # of `Blocks.table`, for each block
 
 LOCATED = np.dtype([*segments.INDEX.descr, ("segment", "<i8")])
+_COLUMNS = LOCATED.itemsize // 8  # numpy selects rows of a plain matrix much faster than entries with fields
 
 
 @dataclass(frozen=True, slots=True)
@@ -106,7 +107,7 @@ class Forest:
                 tables = segments.read_tables(path)
                 if tables.size != self.size:
                     raise DamageError(path, "the segment belongs to another store")
-                columns = tables.chunks.view(np.int64).reshape(-1, len(segments.INDEX))
+                columns = tables.chunks.view(np.int64).reshape(-1, _COLUMNS - 1)
                 located = np.column_stack([columns, np.full(len(columns), number)])
                 self._cache[number] = located.reshape(-1).view(LOCATED)
                 self._cached_bytes += located.nbytes
@@ -117,7 +118,7 @@ class Forest:
 
     def chunks(self, part: int, rows: range, keys: range = ALL_KEYS) -> Table:
         """The index entries of the chunks that may hold blocks of `rows` and `keys`, in the order of the disk."""
-        found = [np.empty(0, LOCATED).view(np.int64).reshape(0, len(LOCATED))]
+        found = [np.empty(0, LOCATED).view(np.int64).reshape(0, _COLUMNS)]
         if len(rows):
             first, last = self.rows[rows.start], self.rows[rows.stop - 1]
             row_from, row_to, part_from, part_to = self._bounds.T
@@ -127,7 +128,7 @@ class Forest:
                 index = self._index(int(number))
                 wanted = (index["part"] == part) & (index["row"] <= last) & (first < index["row"] + index["rows"])
                 wanted &= (index["first_key"] < keys.stop) & (index["last_key"] >= keys.start)
-                found.append(index.view(np.int64).reshape(-1, len(LOCATED))[wanted])
+                found.append(index.view(np.int64).reshape(-1, _COLUMNS)[wanted])
         return np.concatenate(found).reshape(-1).view(LOCATED)
 
     def data_bytes(self, chunks: Table) -> Ints:

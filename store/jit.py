@@ -51,7 +51,8 @@ class _QuickCache(FunctionCache):
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile without the GIL, cached on disk where there is a place for it."""
-    dispatcher: Any = njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    options: dict[str, Any] = {"nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
+    dispatcher: Any = njit(**options)(function)
     with suppress(RuntimeError):
         dispatcher._cache = _QuickCache(function)
     return dispatcher

@@ -9,21 +9,19 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from streampod.catalog import Catalog
 from streampod.context import Context
 from streampod.errors import BudgetError, DamageError, InputError, StreampodError, explain_system_error
 from streampod.finishing import finish
 from streampod.integrity import clear_damage
-from streampod.layout_files import require_alike, write_layout
+from streampod.layout_files import write_layout
 from streampod.ledger import stored_parts
 from streampod.memory import PeakWatch
 from streampod.planning import kind_name, make_plan
 from streampod.products import combination
 from streampod.progress import Stage
-from streampod.reuse import WAYS_OUT, Tighten, changed_options, judge_store, require_same_meaning
-from streampod.settings import Settings, flag
+from streampod.reuse import Tighten, continued_catalog, judge_store, require_same_meaning
+from streampod.settings import Settings
 from streampod.solving.certificate import Certificate
 from streampod.sources import names_files, open_series
 from streampod.sources.protocol import Survey
@@ -31,7 +29,7 @@ from streampod.state import CATALOG, COMPLAINT, PROGRESS, REQUEST, SERIES, State
 from streampod.store.files import make_folder, unique_name, write_record
 from streampod.store.folder import Folder, remove
 from streampod.stored import StoredSeries, basis_kind
-from streampod.treatments import needs_statistics, treat, widen_for_filling
+from streampod.treatments import treat, widen_for_filling
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -95,6 +93,7 @@ class _Job:
         self.peak = PeakWatch(context.budget.baseline)
         self.series: Any = None
         self.begun = False  # the folder's state is this job's
+        self.description: list[str] = []
         self.last_report = 0.0
 
     def run(self) -> None:
@@ -156,10 +155,7 @@ class _Job:
             return
         if stored:  # new snapshots are compressed like the stored ones
             stored.kind.load_kernels(replace(stored.settings, tolerance=stored.tolerance), stored.layout)
-        for line in make_plan(self.series, self.settings, self.context, sample=False)["description"]:
-            reporter.fact(line)
-        for text in self.series.notices:
-            reporter.notice(text)
+        self.description = make_plan(self.series, self.settings, self.context, sample=False)["description"]
 
     def _is_whole(self, stored: StoredSeries) -> bool:
         try:
@@ -172,7 +168,11 @@ class _Job:
 
     def _work(self, stored: StoredSeries | None, complaint: dict[str, Any]) -> None:
         catalog = self._take_up(stored, complaint) if stored else None
-        fresh, tolerance = catalog is None, self.settings.store_tolerance
+        for line in self.description:
+            self.context.reporter.fact(line)
+        for text in self.series.notices if self.series else ():
+            self.context.reporter.notice(text)
+        tolerance = self.settings.store_tolerance
         while True:
             if stored is None or catalog is None:
                 stored = StoredSeries(self.lead(partial(self._create, tolerance)))
@@ -195,57 +195,29 @@ class _Job:
                     f"{self.folder.root}: some snapshots are not stored, or were damaged, and their inputs are not "
                     "among those given. Run again with all inputs, or use --overwrite to start again."
                 )
-            settled = not fresh and State.recover(self.folder).result is not None
             try:
-                finish(
-                    self.folder,
-                    stored,
-                    catalog,
-                    self.settings,
-                    self.context,
-                    self._judge(stored, settled),
-                    self.peak.peak,
-                )
+                accept = partial(self._judge, stored)
+                finish(self.folder, stored, catalog, self.settings, self.context, accept, self.peak.peak)
                 return
             except Tighten as tighten:
                 self.context.reporter.notice(str(tighten))
                 stored, tolerance = None, tighten.tolerance
 
-    def _judge(self, stored: StoredSeries, settled: bool) -> Any:
-        def accept(certificate: Certificate) -> None:
-            may_reread = self.series is not None and not settled and not self.request.append
-            judge_store(certificate, stored, self.settings, may_reread, self.context.reporter)
-
-        return accept
+    def _judge(self, stored: StoredSeries, certificate: Certificate) -> None:
+        settled = self.request.append or State.recover(self.folder).has_result_in(stored.path)
+        judge_store(certificate, stored, self.settings, self.series is not None and not settled, self.context.reporter)
 
     def _take_up(self, stored: StoredSeries, complaint: dict[str, Any]) -> Catalog | None:
         """The catalog with which to go on in the stored series; None if that holds nothing worth keeping."""
-        old = stored.catalog()
-        held = stored_parts(stored.snapshots_folder, old.next_row, stored.basis.parts).any(axis=1)
-        catalog = old
+        state, old = State.recover(self.folder), stored.catalog()
+        catalog: Catalog | None = old
         if self.series is not None:
-            if not held.any() and not any(stored.snapshots_folder.glob("*.damaged")):
-                same = stored.settings == self.settings and old == Catalog.of(self.series)
-                return old if same and not complaint else None
-            catalog = old.updated(self.series, held, complaint.get("text", ""), self.request.append)
-            state = State.recover(self.folder)
-            unfinished = state.result is None or not state.result.startswith(stored.path.name)
-            kept = catalog.rows()
-            if unfinished and complaint.get("input"):
-                # The message may have advised another option, and the snapshot that set the mask may be the bad one.
-                changed = any(flag(name) in complaint["text"] for name in changed_options(stored, self.settings))
-                if changed or not held[kept[kept < len(held)]].any() or old.runs[0].row not in kept:
-                    return None
-            require_alike(self.series, stored.layout, WAYS_OUT)
-            if needs_statistics(stored.settings) and not np.array_equal(kept, old.rows()):
-                raise InputError(
-                    f"{self.folder.root}: more snapshots would change the statistics that --gaps, --anomaly, --detrend "
-                    f"or --scale std took from the stored ones. {WAYS_OUT}"
-                )
-        require_same_meaning(stored, self.settings, self.folder)
-        if State.recover(self.folder).finished and catalog.next_row == old.next_row:
+            catalog = continued_catalog(stored, old, state, self.series, self.settings, complaint, self.request.append)
+        if catalog is not None:
+            require_same_meaning(stored, self.settings, self.folder)
             previous = read_optional(self.folder.data / REQUEST) or {}
-            if previous.get("settings") == self.settings.to_json():  # nothing to do but to see that all is well
+            repeated = catalog.next_row == old.next_row and previous.get("settings") == self.settings.to_json()
+            if state.finished and repeated:  # there is nothing to do but to see that all is well
                 self.lead(lambda: clear_damage(self.folder, self.context.alone()))
         return catalog
 
@@ -253,11 +225,10 @@ class _Job:
         """Make a new series folder. The one of the last result stays until the new result is complete."""
         series: Survey = self.series
         state = State.recover(self.folder)
-        for path in self.folder.data.glob("series-*"):
-            if not (state.result or "").startswith(path.name) and not (path / SERIES).exists():
-                remove(path)
-        state.write(self.folder)
+        replace(state, series=None, finished=False).write(self.folder)
         write_record(self.folder.data / REQUEST, self.request.record())
+        self.context.reporter.begun = True
+        remove(*(path for path in self.folder.data.glob("series-*") if not state.has_result_in(path)))
         path = make_folder(self.folder.data / f"series-{unique_name()}")
         kind, alone = kind_name(series, self.settings), self.context.alone()
         treated = treat(series, self.settings, path, alone)
@@ -272,8 +243,6 @@ class _Job:
         Catalog.of(series).write(path / CATALOG)
         write_record(path / SERIES, record)
         self._begin(path, None)
-        if state.series and not (state.result or "").startswith(state.series):
-            remove(self.folder.data / state.series)
         return path
 
     def _begin(self, path: Path, catalog: Catalog | None) -> None:
@@ -287,12 +256,9 @@ class _Job:
         """Leave word for `info` and for the next run."""
         damage = isinstance(error, DamageError)
         bad_input = isinstance(error, InputError) and not isinstance(error, BudgetError)
-        complaint = {"text": str(error), "damage": damage, "input": bad_input}
+        text = str(error) if self.begun else earlier.get("text", str(error))  # it says which inputs may have changed
         with suppress(OSError):
-            write_record(
-                self.folder.data / COMPLAINT,
-                complaint | {"text": earlier.get("text", "")} if not self.begun else complaint,
-            )
+            write_record(self.folder.data / COMPLAINT, {"text": text, "damage": damage, "input": bad_input})
 
     def _record_progress(self, stage: Stage) -> None:
         now = time.monotonic()

@@ -65,7 +65,7 @@ def require_alike(series: Survey, stored: Layout, ways_out: str) -> None:
         difference = (
             f"counts time in {clocks[0].get('units', 'no unit')}, and the store in {clocks[1].get('units', 'none')}"
         )
-    elif not np.array_equal(*(np.empty(0) if x.point_order is None else x.point_order for x in (new, stored))):
+    elif not np.array_equal(np.asarray(new.point_order), np.asarray(stored.point_order)):
         difference = "has other points than the store"
     for axis in sorted(new.coordinates.keys() & stored.coordinates.keys()) if not difference else ():
         own, known = new.coordinates[axis].values, stored.coordinates[axis].values

@@ -1,13 +1,22 @@
 """Whether stored snapshots can serve what a job asks for."""
 
 import math
+from typing import Any
 
+import numpy as np
+
+from streampod.catalog import Catalog
 from streampod.errors import InputError
+from streampod.layout_files import require_alike
+from streampod.ledger import stored_parts
 from streampod.progress import Reporter
 from streampod.settings import Settings, flag
 from streampod.solving.certificate import Certificate
+from streampod.sources.protocol import Survey
+from streampod.state import State
 from streampod.store.folder import Folder
 from streampod.stored import StoredSeries
+from streampod.treatments import needs_statistics
 
 WAYS_OUT = "Use --overwrite to start again from the inputs, or give -o another folder."
 
@@ -27,6 +36,33 @@ class Tighten(Exception):
 def changed_options(stored: StoredSeries, settings: Settings) -> list[str]:
     old = stored.settings.meaning()
     return [name for name, value in settings.meaning().items() if value != old[name]]
+
+
+def continued_catalog(
+    stored: StoredSeries, old: Catalog, state: State, series: Survey, settings: Settings,
+    complaint: dict[str, Any], append: bool,
+) -> Catalog | None:  # fmt: skip
+    """The stored catalog, brought up to date with `series`; None where starting afresh loses nothing of worth.
+
+    `complaint` is the record of the error that ended the last run, if one did.
+    """
+    held = np.asarray(stored_parts(stored.snapshots_folder, old.next_row, stored.basis.parts).any(axis=1))
+    if not held.any() and not state.has_result_in(stored.path):
+        return old if stored.settings == settings and old == Catalog.of(series) and not complaint else None
+    catalog = old.updated(series, held, complaint.get("text", ""), append)
+    kept = catalog.rows()
+    if complaint.get("input") and not state.has_result_in(stored.path):
+        # The message may have advised another option, and the snapshot that set the mask may be the bad one.
+        advised = any(flag(name) in complaint["text"] for name in changed_options(stored, settings))
+        if advised or not held[kept[kept < len(held)]].any() or old.runs[0].row not in kept:
+            return None
+    require_alike(series, stored.layout, WAYS_OUT)
+    if needs_statistics(stored.settings) and not np.array_equal(kept, old.rows()):
+        raise InputError(
+            f"{stored.path.parents[2]}: other snapshots would change the statistics that --gaps, --anomaly, --detrend "
+            f"or --scale std took from the stored ones. {WAYS_OUT}"
+        )
+    return catalog
 
 
 def require_same_meaning(stored: StoredSeries, settings: Settings, folder: Folder) -> None:

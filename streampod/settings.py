@@ -71,7 +71,8 @@ class Settings:
 
     @classmethod
     def from_json(cls, values: dict[str, Any]) -> "Settings":
-        return cls(**_tupled(values) | {"read": ReadOptions(**_tupled(values["read"]))})
+        entries = _tupled(values)
+        return cls(read=ReadOptions(**_tupled(entries.pop("read"))), **entries)
 
 
 def _listed(value: Any) -> Any:

@@ -22,6 +22,9 @@ class State:
     manifest: str | None = None  # the record that lists the result's files
     summary: dict[str, Any] | None = None  # of that result
 
+    def has_result_in(self, series: Path) -> bool:
+        return self.result is not None and Path(self.result).parts[0] == series.name
+
     def write(self, folder: Folder) -> None:
         write_record(folder.data / STATE, {name: getattr(self, name) for name in self.__slots__})
 
@@ -38,7 +41,7 @@ class State:
             return cls.read(folder)
         except DamageError:
             newest = max(series_folders(folder), key=lambda path: (path / SERIES).stat().st_mtime_ns, default=None)
-            return cls(series=newest and newest.name)
+            return cls(series=newest.name if newest else None)
 
 
 def series_folders(folder: Folder) -> list[Path]:

@@ -14,7 +14,6 @@ from streampod.basis import Basis
 from streampod.errors import InputError
 from streampod.fields import Combination
 from streampod.legendre.basis import LegendreBasis
-from streampod.legendre.coder import expansion_bytes
 from streampod.products.combination import load_kernels
 from streampod.settings import parse_count
 from streampod.sources.protocol import Coordinate, Layout
@@ -67,8 +66,7 @@ class Region:
         if isinstance(self.basis, AdaptiveBasis):
             return _ADAPTIVE_RENDER_BYTES
         reordered = 0 if self.basis.layout.point_order is None else 8 * self.piece_values
-        frame = cast(LegendreBasis, self.basis).frame
-        return expansion_bytes(frame.bricks, frame.dtype, frame.record["centred"], frame.record["weighted"]) + reordered
+        return cast(LegendreBasis, self.basis).render_bytes + reordered
 
     def boxes(self) -> list[Box]:
         """The pieces, as boxes of the whole grid."""

@@ -31,7 +31,7 @@ class LegendreBasis:
         self.frame = Frame(record, layout, folder)
         self.bricks = self.frame.bricks
         self.block_size, self.parts = self.bricks.block_size, self.bricks.parts
-        self._render_bytes = expansion_bytes(self.bricks, self.frame.dtype, record["centred"], record["weighted"])
+        self.render_bytes = expansion_bytes(self.bricks, self.frame.dtype, record["centred"], record["weighted"])
 
     @property
     def volume(self) -> float:
@@ -65,7 +65,7 @@ class LegendreBasis:
         """The trees' values at the masked points, as a forest of their own."""
         masked = self.frame.masks["masked"]
         done = stored_parts(target, len(trees), self.parts)
-        worker_bytes, segment_bytes = self._render_bytes, 2 << 20
+        worker_bytes, segment_bytes = self.render_bytes, 2 << 20
         spare, threads = context.resources(worker_bytes + 2 * segment_bytes, "correcting the modes for the mask")
         units = context.team.share([(part, row) for part in masked for row in np.flatnonzero(~done[:, part]).tolist()])
         steps = _LEAK_ACCURACY * np.where(norms > 0, norms, 1) / np.sqrt(self.bricks.values * len(masked))

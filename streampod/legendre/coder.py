@@ -111,7 +111,7 @@ class BrickCoder:
         energy = report[:, thinning.ENERGY]
         least, most = _SAFE_ENERGY[self._work.itemsize]
         unsafe = ~((energy >= least) & (energy <= most))
-        faint = 0.0
+        faint: Floats | float = 0.0
         if unsafe.any():
             self._pyramid_shape = None  # it may hold NaN now
             sizes = self._prepare(values, brick, boosts) if sizes is None else sizes

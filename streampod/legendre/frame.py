@@ -155,9 +155,9 @@ class Frame:
             states = self._states(part, box, roots, None)
             used = (states == 0).any(axis=0) if states.size else np.ones(points, bool)
             volume += float(used.sum() if weights is None else np.sum(roots**2, where=used))
-            values += self.bricks.fields * points - np.count_nonzero(states)
+            values += self.bricks.fields * points - int(np.count_nonzero(states))
             missing += [part] if self.path("missing", part).exists() else []
             masked += [part] if states.size else []
         write_record(
-            self.folder / "masks.json", {"missing": missing, "masked": masked, "volume": volume, "values": int(values)}
+            self.folder / "masks.json", {"missing": missing, "masked": masked, "volume": volume, "values": values}
         )

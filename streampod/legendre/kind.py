@@ -1,6 +1,7 @@
 """Making `legendre` bases: this module is a `BasisKind`."""
 
 import math
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,7 @@ from streampod.treatments.weights import open_weights
 from streampod.wording import count_text, shape_text, size_text
 
 _SAMPLED_BRICKS = 4
+_INDEX_BYTES = 20  # about, for each chunk
 
 
 def _record(bricks: Bricks, **entries: Any) -> dict[str, Any]:
@@ -75,7 +77,7 @@ def estimate(series: Series, settings: Settings, spare_bytes: int, threads: int,
 
 
 def _sample_store_bytes(series: Series, bricks: Bricks, settings: Settings, tolerance: float) -> int | None:
-    """Compress a few bricks of a few snapshots. When centring, the difference of two stands in for a fluctuation."""
+    """Compress a few bricks of a few snapshots. When centring, the first stands in for the reference."""
     frame = bare_frame(bricks, series.layout)
     coder = BrickCoder(frame, 1, work_type(bricks, tolerance))
     if len(series.inputs) == 1:
@@ -84,24 +86,19 @@ def _sample_store_bytes(series: Series, bricks: Bricks, settings: Settings, tole
         snapshots = [(index, 0) for index in pilot_positions(len(series.inputs)).tolist()]
     stored = points = 0
     for part in np.unique(((np.arange(_SAMPLED_BRICKS) + 0.5) * 0.618034 % 1 * bricks.parts).astype(int)).tolist():
-        brick, previous = frame.bare_brick(part), None
+        brick = frame.bare_brick(part)
         for index, step in snapshots:
             values = np.empty((1, bricks.fields, *box_shape(brick.box)), frame.dtype)
-            try:
-                read_patiently(
-                    partial(series.read, index, range(step, step + 1), brick.box, values), series.inputs[index].name
-                )
+            with suppress(InputError, BadValues):  # `run` will say what is wrong with it
+                read = partial(series.read, index, range(step, step + 1), brick.box, values)
+                read_patiently(read, series.inputs[index].name)
                 values[~np.isfinite(values)] = 0
-                if settings.center:
-                    values, previous = (
-                        (None, values) if previous is None else (np.subtract(values, previous, out=previous), values)
-                    )  # type: ignore[assignment]
-                if values is not None:
-                    chunks = coder.compress(values, brick, 0, tolerance * (0.6 if settings.center else 1)).chunks
-                    stored += sum(len(chunk.content) + 20 for chunk in chunks)
-                    points += math.prod(box_shape(brick.box))
-            except (InputError, BadValues):
-                continue  # `run` will say what is wrong with it
+                if settings.center and not brick.reference.size:
+                    brick = brick._replace(reference=frame.flatten(values[0], brick.box), plain=False)
+                    continue
+                chunks = coder.compress(values, brick, 0, tolerance * (0.6 if settings.center else 1)).chunks
+                stored += sum(len(chunk.content) + _INDEX_BYTES for chunk in chunks)
+                points += math.prod(box_shape(brick.box))
     total = sum(source.steps for source in series.inputs) * math.prod(bricks.shape)
     return round(stored * total / points) if points else None
 

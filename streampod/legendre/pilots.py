@@ -127,7 +127,8 @@ def _median_of_deviations(
             Forest(Path(folder), bricks.block_size, np.arange(count)),
             plan_sweep(count, bricks.block_size, 0, 1),
         )
-        keys, medians = [np.empty(0, np.int64)], [np.empty(0)]
+        keys = [np.empty(0, np.int64)]
+        medians: list[Floats] = [np.empty(0)]
         for strip in StripReader(forest, plan, lambda: None, nullcontext()).strips(
             EVERYTHING, _SLAB // 4 // forest.size
         ):

@@ -25,7 +25,8 @@ VALID, MISSING, EXCLUDED = range(3)
 
 @inner_kernel
 def _bin(energy: float, top: int) -> int:
-    return max(0, min(BINS - 1, (np.float64(energy).view(np.int64) >> 50) - top + BINS - 2))
+    """The exponent and the first two bits of the mantissa, counted down from those of the allowance."""
+    return max(0, min(BINS - 1, int(np.float64(energy).view(np.int64) >> 50) - top + BINS - 2))
 
 
 @inner_kernel

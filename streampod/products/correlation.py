@@ -15,6 +15,7 @@ from streampod.products.plans import BAND, TilePlan, plan_tiles
 from streampod.products.spans import Span
 from streampod.products.sweep import Slice, key_ranges
 from streampod.products.tiles import Tile, TileFolder, settle_sizes
+from streampod.store.folder import remove
 from streampod.store.forest import Forest
 from streampod.store.segments import COMMIT_SECONDS
 
@@ -99,7 +100,7 @@ def correlate(forest: Forest, folder: Path, context: Context, name: str = "corre
     sizes = context.team.lead(lambda: settle_sizes(folder, forest.rows))
     stored = TileFolder(folder, sizes)
     plan = plan_tiles(len(forest), *context.resources(plan_tiles(len(forest), 0, 1).peak_bytes, PURPOSE))
-    context.team.lead(lambda: [path.unlink() for path in stored.superseded])
+    context.team.lead(lambda: remove(*stored.superseded))
     tasks = _list_tasks(forest, stored, plan, plan.workers * context.team.size)
     mine = context.team.share(tasks, [task.cost for task in tasks])
     blocks_in_row = max(1, sum(forest.part_blocks.values())) / len(forest)

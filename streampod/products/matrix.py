@@ -42,7 +42,7 @@ class Matrix(Protocol):
 
 
 def is_formed(rows: int, stored_values: int, spare: int) -> bool:
-    """Unless the matrix is larger than both the memory and the store. Both count in values, as a product's cost does."""
+    """Unless the matrix exceeds both the memory and the store, counted in values, as a product's cost is."""
     return rows <= ALWAYS_FORMED or rows**2 // 2 <= stored_values or 8 * rows**2 <= spare // 3
 
 

@@ -122,7 +122,7 @@ class PanelBuffer:
         rows = rows[: _place(columns.order, columns.rows, starts, ends, blocks.size, slots, rows, entries, targets)]
         if len(rows) * width > len(self._values):  # a single column of very many rows
             self._values = np.empty(len(rows) * width)
-        flat = self._values.view(dtype)[: len(rows) * width]
+        flat: Floats = self._values.view(dtype)[: len(rows) * width]
         if count * blocks.size < len(flat):
             flat.fill(0)
         blocks.unpack(entries, targets, flat, np.ones(len(blocks.steps), dtype))

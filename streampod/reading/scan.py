@@ -90,7 +90,7 @@ class Scan:
                     if everything:
                         yield Window(source, run, steps, box, places)
                         continue
-                    spans = true_spans(wanted[row : row + len(steps), parts].any(axis=1))
+                    spans = true_spans(np.asarray(wanted[row : row + len(steps), parts].any(axis=1)))
                     for first, stop in [(spans[0][0], spans[-1][1])] if whole_chunks and spans else spans:
                         yield Window(source, run, steps[first:stop], box, places)
 

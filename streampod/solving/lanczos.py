@@ -60,7 +60,7 @@ def lanczos(
     random = np.random.default_rng(0)
     basis = np.empty((size, capacity), order="F")  # the columns that are never reached take no memory
     projected = np.zeros((0, 0))
-    block = random.standard_normal((size, width))
+    block: Floats = random.standard_normal((size, width))
     used, limit, next_check, restarts = 0, 0, 0, 0
     for products in range(1, 1 << 30):
         if used + width > limit:  # memory that the basis does not need yet makes the products faster

@@ -13,7 +13,7 @@ from streampod.ledger import Totals
 from streampod.products.matrix import Matrix
 from streampod.settings import Settings
 from streampod.solving.certificate import Certificate, mode_accuracy, noise_rank, rounding_share
-from streampod.solving.eigen import OTHERWISE, leading_eigenpairs
+from streampod.solving.eigen import OTHERWISE, Eigenpairs, leading_eigenpairs
 from streampod.solving.lanczos import rotate
 from streampod.store.array_files import read_array, write_array
 from streampod.store.files import make_folder, read_record, write_record
@@ -89,7 +89,7 @@ def solve(
             modes = noise_rank(values, count - settings.center, points)
         return certificate.rank(values, settings.error, modes)
 
-    values, vectors = np.zeros(1), np.zeros((count, 0))
+    values, vectors = Eigenpairs(np.zeros(1), np.zeros((count, 0)))
     if certificate.stored_energy > certificate.noise:
         values, vectors = leading_eigenpairs(matrix, settings.center, wanted, automatic, context)
     rank = vectors.shape[1]
@@ -135,7 +135,7 @@ def store_modes(basis: Basis, snapshots: Forest, order: Ints, folder: Path, cont
         if context.team.lead(settle):
             context.team.lead(lambda: remove(folder / "scratch"))
             return first
-    context.team.lead(lambda: [remove(folder / name) for name in ("scratch", "modes")])
+    context.team.lead(lambda: remove(folder / "scratch", folder / "modes"))
     _build(basis, snapshots, corrected, context)
     return corrected
 
