@@ -16,6 +16,7 @@ _MOST_ROUNDING = 0.2  # of a step: beyond this, float32 times could hide a gap
 class Clock(NamedTuple):
     start: float
     dt: float
+    unit: str = ""  # such as "days"
 
 
 def even_clock(stored: StoredResult, dt: float | str | None, method: str, reporter: Reporter) -> Clock:
@@ -32,7 +33,8 @@ def even_clock(stored: StoredResult, dt: float | str | None, method: str, report
     single = np.array_equal(times, times.astype(np.float32)) and rounding < _MOST_ROUNDING * step
     slack = _SLACK * step + single * rounding
     if step > 0 and abs(times - times[0] - step * np.arange(len(times))).max() <= slack:
-        return Clock(float(times[0]), step)
+        units = stored.layout.attributes.get("time", {}).get("units", "") if stored.settings.dt is None else ""
+        return Clock(float(times[0]), step, units.partition(" since")[0])
 
     usual = float(np.median(steps))
     worst = int(np.argmin(steps) if steps.min() <= 0 else np.argmax(abs(steps - usual)))

@@ -89,7 +89,7 @@ class DMD(Analysis):
 def run_dmd(stored: StoredResult, rank: Any, dt: Any, context: Context) -> DMD:
     wanted = max(1, stored.rank + stored.settings.center) if rank is None else parse_count("rank", rank, 1)
     clock = even_clock(stored, dt, "DMD", context.reporter)
-    options = {"rank": wanted, "start": clock.start, "dt": clock.dt}
+    options = {"rank": wanted, **clock._asdict()}
     found = DMD._obtain(stored, options, context)
     if found.rank < wanted and (rank is not None or not found.rank):
         context.reporter.notice(

@@ -13,17 +13,21 @@ from streampod.catalog import Catalog
 from streampod.context import Context
 from streampod.legendre.basis import LegendreBasis
 from streampod.legendre.frame import BrickFrame, Frame
+from streampod.legendre.kind import estimate
 from streampod.legendre.thinning import EXCLUDED, MISSING
+from streampod.memory import MIB
 from streampod.products import combination
 from streampod.products.correlation import cross
 from streampod.products.matrix import ImplicitMatrix
 from streampod.progress import Reporter
+from streampod.sources.calendars import Times
 from streampod.sources.protocol import Access, Input, Layout
 from streampod.store.files import make_folder
 from streampod.store.forest import Forest
 from streampod.stored import StoredResult
 
 _EXACT = 1e-15  # a tolerance at the rounding of float64
+_BLAS_BYTES = 32 * MIB
 
 
 class _OpenFrame(Frame):
@@ -41,6 +45,10 @@ class _OpenFrame(Frame):
     def brick(self, part: int, first: Floats | None = None) -> BrickFrame:
         return self._opened(part)
 
+    def forget(self) -> None:
+        super().forget()
+        self._opened.cache_clear()
+
 
 class Relaid:
     """A `Series` that presents another in `layout`: with its names, its type, and its order of points."""
@@ -55,7 +63,7 @@ class Relaid:
     def __getattr__(self, name: str) -> Any:
         return getattr(self._series, name)
 
-    def read(self, index: int, steps: range, box: Box, out: Floats) -> Floats:
+    def read(self, index: int, steps: range, box: Box, out: Floats) -> Times:
         if not self._reorders:
             return self._series.read(index, steps, box, out)
         whole, times = np.empty((1, len(self.layout.fields), *self.layout.shape), out.dtype), np.empty(len(steps))
@@ -75,7 +83,7 @@ class _Zeros:
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
 
-    def read(self, index: int, steps: range, box: Box, out: Floats) -> Floats:
+    def read(self, index: int, steps: range, box: Box, out: Floats) -> Times:
         out.fill(0)
         return np.zeros(1)
 
@@ -107,14 +115,23 @@ class Encoder:
         else:
             adaptive: Any = stored.basis
             self._basis = replace(adaptive, recipe=replace(adaptive.recipe, threshold=None, tolerance_given=True))
-        series.kind.load_kernels(replace(series.settings, tolerance=tolerance), self._layout)
+        self._settings = replace(series.settings, tolerance=tolerance)
+        series.kind.load_kernels(self._settings, self._layout)
         combination.load_kernels()
+
+    def require_memory(self, series: Any) -> None:
+        """Before the first batch: it leaves BLAS's buffers resident, and a refusal should not come halfway."""
+        if isinstance(self._basis, LegendreBasis):
+            least = estimate(Relaid(series, self._layout), self._settings, 0, 1, False).least_bytes
+            self.context.budget.require(least + _BLAS_BYTES, "projecting a snapshot")
 
     def encode(self, series: Any, catalog: Catalog, folder: Path) -> tuple[Forest, Forest]:
         """The catalog's snapshots as stored trees, and as trees whose plain dot product is the inner product."""
         if not getattr(series, "adaptive", False):
             series = Relaid(series, self._layout)
         self._basis.compress(series, catalog, make_folder(folder / "trees"), self._tolerance, self.context)
+        if isinstance(self._basis, LegendreBasis):
+            self._basis.frame.forget()
         trees = Forest(folder / "trees", self._basis.block_size, catalog.rows())
         return trees, self._basis.orthonormal(trees, folder / "orthonormal", self.context)
 

@@ -72,7 +72,7 @@ def run_mpod(
     clock = even_clock(stored, dt, "mPOD", context.reporter)
     splits = _parse_splits(splits, clock.dt)
     lengths = _parse_taps(taps, _edges(splits, clock.dt), len(stored.order))
-    options = {"splits": splits, "modes": wanted, "taps": lengths, "boundary": boundary, "dt": clock.dt}
+    options = {"splits": splits, "modes": wanted, "taps": lengths, "boundary": boundary, **clock._asdict()}
     for band in _bands(options):
         if not band.bins(len(stored.order)):
             context.reporter.notice(

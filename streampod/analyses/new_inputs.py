@@ -1,6 +1,7 @@
 """Opening the snapshots that are to be projected, so that they are read as the stored ones were."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -29,8 +30,14 @@ def _snapshot_shape(stored: StoredResult) -> tuple[int, ...]:
 def as_series(inputs: Any, stored: StoredResult) -> tuple[Any, bool]:
     """The inputs as a series, and whether they were one snapshot."""
     layout = stored.layout
-    if isinstance(inputs, Mapping) and all(np.shape(inputs.get(name, 0)) == layout.shape for name in layout.fields):
-        inputs = np.reshape([np.ma.filled(inputs[name], np.nan) for name in layout.fields], _snapshot_shape(stored))
+    if isinstance(inputs, list) and inputs and isinstance(inputs[0], list | float):
+        with suppress(ValueError):  # the readers explain what is ragged
+            inputs = np.array(inputs)
+    names = list(inputs) if isinstance(inputs, dict) and stored.settings.derive else layout.fields
+    if isinstance(inputs, Mapping) and all(np.shape(inputs.get(name, 0)) == layout.shape for name in names):
+        if stored.settings.derive:
+            return {name: np.asanyarray(inputs[name])[None] for name in names}, True
+        inputs = np.ma.stack([np.asanyarray(inputs[name]) for name in names]).reshape(_snapshot_shape(stored))
     if getattr(inputs, "shape", None) == _snapshot_shape(stored):
         return (inputs[None] if isinstance(inputs, np.ndarray) else [inputs]), True
     return inputs, False
@@ -46,7 +53,10 @@ def open_new(inputs: Any, stored: StoredResult, options: Mapping[str, Any]) -> A
     if shape == _snapshot_shape(stored) and not options:
         return _open_plain(inputs, stored)
     files, settings = names_files(inputs), stored.series.settings
-    if shape is not None and not options and settings.read == ReadOptions(fields=settings.read.fields):
+    unexplained = (
+        not options and not hasattr(inputs, "dims") and settings.read == ReadOptions(fields=settings.read.fields)
+    )
+    if shape is not None and unexplained:
         raise InputError(
             f"The array has the shape {shape_text(getattr(inputs, 'shape', shape))}, and a snapshot of "
             f"{stored.folder.root} has {shape_text(_snapshot_shape(stored))}. Give one, or a series with time first."

@@ -70,6 +70,7 @@ def _project(desk: Desk, series: Any) -> Arrays:
     stored, context, volume = desk.stored, desk.context, desk.stored.basis.volume
     encoder = Encoder(stored, stored.solution.certificate.mode_accuracy / _FINER, context)
     catalog, treated = Catalog.of(series), treat(series, stored.series.settings, stored.series.path)
+    encoder.require_memory(treated)
     count, rows = catalog.snapshots, stored.rank + 1
     context.budget.require(8 * (3 * count * (rows + 2) + 3 * rows**2), f"the coefficients of {count} snapshots")
     products, (squares, times) = np.empty((count, rows)), np.empty((2, count))

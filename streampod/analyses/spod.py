@@ -135,7 +135,7 @@ def _mean_square_quantiles(freedom: float, shares: list[float]) -> Floats:
 def run_spod(stored: StoredResult, block: Any, overlap: Any, dt: Any, context: Context) -> SPOD:
     welch = _cut_blocks(stored, parse_count("block", block, 2), parse_share("overlap", overlap))
     clock = even_clock(stored, dt, "SPOD", context.reporter)
-    return SPOD._obtain(stored, {"blocks": list(welch), "dt": clock.dt}, context)
+    return SPOD._obtain(stored, {"blocks": list(welch), **clock._asdict()}, context)
 
 
 def _cut_blocks(stored: StoredResult, length: int, overlap: float) -> Welch:
@@ -144,7 +144,9 @@ def _cut_blocks(stored: StoredResult, length: int, overlap: float) -> Welch:
         raise InputError(f"With --overlap {overlap:g}, blocks of {length} snapshots coincide. Give less overlap.")
     if length + hop > snapshots:
         longest = int(snapshots / (2 - overlap))
-        way_out = f"Use --block {longest} or less" if longest * (1 - overlap) >= 1 and longest > 1 else "Store more"
+        way_out = (
+            f"Use --block {longest} or less" if longest * (1 - overlap) >= 1 and longest > 1 else "Run the job on more"
+        )
         raise InputError(
             f"{stored.folder.root} holds too few snapshots: SPOD needs two blocks, which take {length + hop} with "
             f"--block {length} and --overlap {overlap:g}, and there are {snapshots}. {way_out}."

@@ -36,6 +36,10 @@ def _rows(columns: dict[str, np.ndarray], chosen: Ints | None = None) -> Rows:
     return Rows(list(columns), texts)
 
 
+def _step(analysis: Analysis) -> str:
+    return "with dt = {dt:.6g} {unit}".format(**analysis._options).strip()
+
+
 def _rest(count: int) -> str:
     return f"These are the first {_MOST_ROWS} of {count:,}; an export as CSV has all. " if count > _MOST_ROWS else ""
 
@@ -75,7 +79,7 @@ def _dmd(dmd: DMD) -> Summary:
     remark = _rest(len(shown)) + "The conjugate of each oscillating mode follows it, and is not shown." * (
         len(shown) < dmd.rank
     )
-    return Summary(f"DMD of rank {dmd.rank} with dt = {dmd.dt:.6g}", _rows(columns, shown), remark.strip())
+    return Summary(f"DMD of rank {dmd.rank} {_step(dmd)}", _rows(columns, shown), remark.strip())
 
 
 @summarise.register
@@ -97,7 +101,7 @@ def _spod(spod: SPOD) -> Summary:
             f" At {spod.unresolved.sum()} of {len(leading)} frequencies the power is under the compression error; "
             "a run with a smaller --tolerance resolves more."
         )
-    headline = f"SPOD of {count} blocks of {length} snapshots, overlapping by {length - hop}, with dt = {spod.dt:.6g}"
+    headline = f"SPOD of {count} blocks of {length} snapshots, overlapping by {length - hop}, {_step(spod)}"
     return Summary(headline, _rows(columns, peaks(spod)), remark)
 
 
@@ -110,7 +114,7 @@ def _mpod(mpod: MPOD) -> Summary:
         "energy": mpod.energies,
         "share in %": shares,
     }
-    headline = f"mPOD of {count_text(mpod.rank, 'mode')} in {len(names)} bands with dt = {mpod.dt:.6g}"
+    headline = f"mPOD of {count_text(mpod.rank, 'mode')} in {len(names)} bands {_step(mpod)}"
     return Summary(headline, _rows(columns), f"{_rest(mpod.rank)}The modes hold {shares.sum():.5g} % of the energy.")
 
 

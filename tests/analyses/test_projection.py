@@ -101,6 +101,16 @@ def test_several_fields_as_an_array_or_by_name(tmp_path):
         assert np.allclose(result.project(inputs), coefficients[1], atol=1e-9)
 
 
+def test_the_jobs_treatments_apply_to_new_snapshots(tmp_path):
+    xarray, data = pytest.importorskip("xarray"), waves(30, noise=0.1, mean=2).astype(np.float32)
+    months = (np.datetime64("2000-01") + np.arange(30)).astype("datetime64[ns]")
+    dated = xarray.DataArray(data, {"time": months}, ("time", "y", "x"))
+    result = stored(dated, tmp_path / "anomalies", anomaly="monthly", detrend=True, dt=None)
+    assert np.allclose(result.project(dated[5:9].transpose("y", "x", "time")), result.coefficients[5:9], atol=1e-6)
+    result = stored({"u": data, "v": data[::-1]}, tmp_path / "curl", fields=["u", "v"], derive="vorticity")
+    assert np.allclose(result.project({"u": data[0], "v": data[-1]}), result.coefficients[0], atol=1e-6)
+
+
 def test_a_point_list_takes_arrays_in_the_order_of_its_files(tmp_path):
     random = np.random.default_rng(0)
     points, data = random.random((300, 2)), random.standard_normal((8, 300))
