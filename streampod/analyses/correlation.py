@@ -95,9 +95,8 @@ class Correlation:
             above = int(np.count_nonzero(values[:count] > floor))
             return above if above < len(values) or above == count else None
 
-        context = self._context
         try:
-            values, vectors = context.watch(lambda: eigen.leading_eigenpairs(matrix, False, wanted, False, context))
+            values, vectors = eigen.leading_eigenpairs(matrix, False, wanted, False, self._context)
         except BudgetError as error:
             raise BudgetError(str(error).replace(eigen.OTHERWISE, otherwise)) from None
         return eigen.Eigenpairs(values[: vectors.shape[1]], vectors)
