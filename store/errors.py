@@ -15,9 +15,14 @@ class DamageError(StreampodError):
     """A stored file is missing or fails its checksum."""
 
     def __init__(self, path: Path, cause: str) -> None:
+        replaced = (
+            "If a later run has replaced this result, open it again. Otherwise the"
+            if not path.parent.exists()
+            else "The"
+        )
         super().__init__(
-            f"{path}: {cause}. The store is damaged: `streampod verify` lists all damaged files, "
-            "and running the job again after it rebuilds them."
+            f"{path}: {cause}. {replaced} store is damaged: `streampod verify` lists all damaged files, "
+            "and running the job again rebuilds them."
         )
         self.path = path
         self.cause = cause

@@ -66,7 +66,7 @@ def ledger_for(part: int, rows: range, /, **notes: Any) -> Table:
     return ledger
 
 
-def write_segment(folder: Path, size: int, chunks: list[Chunk], ledger: Table) -> None:
+def write_segment(folder: Path, size: int, chunks: list[Chunk], ledger: Table, *, durable: bool = True) -> None:
     chunks.sort()
     rows = np.array([(*chunk[:-1], 0, len(chunk.content)) for chunk in chunks], np.int64)
     index = rows.reshape(-1).view(INDEX)
@@ -76,7 +76,11 @@ def write_segment(folder: Path, size: int, chunks: list[Chunk], ledger: Table) -
     trailer = _TRAILER.pack(_MAGIC, size, len(index_bytes), len(ledger_bytes), 0)[:-4]
     crc = checksum(trailer, checksum(tables)).to_bytes(4, "little")
     name = f"{int(ledger['row'].min()):09d}-{unique_name()}{SUFFIX}"
-    commit(make_folder(folder) / name, chain((bytes(chunk.content) for chunk in chunks), [tables, trailer, crc]))
+    commit(
+        make_folder(folder) / name,
+        chain((bytes(chunk.content) for chunk in chunks), [tables, trailer, crc]),
+        durable=durable,
+    )
 
 
 def _squeeze(table: Table) -> bytes:

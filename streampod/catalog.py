@@ -1,14 +1,14 @@
 """Which input each stored row came from."""
 
-import re
-from collections.abc import Iterator
-from dataclasses import dataclass
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from streampod.arrays import Bools, Ints
+from streampod.arrays import Ints
 from streampod.errors import InputError
 from streampod.sources.protocol import Input, Survey
 from streampod.store.files import read_record, write_record
@@ -40,7 +40,7 @@ class Catalog:
     @classmethod
     def of(cls, series: Survey) -> "Catalog":
         """For a series of which nothing is stored."""
-        return cls([]).updated(series, np.empty(0, bool), "", False)
+        return cls([]).updated(series, lambda _: True, False)
 
     @property
     def snapshots(self) -> int:
@@ -75,36 +75,32 @@ class Catalog:
             runs[number] = Run(*run)
         return cls(runs, **record)
 
-    def updated(self, series: Survey, stored: Bools, complaint: str, append: bool) -> "Catalog":
+    def updated(self, series: Survey, expendable: Callable[[list[Run]], bool], append: bool) -> "Catalog":
         """The catalog for `series`, keeping the rows of the inputs that are known.
 
-        `stored[row]` says whether any of a row is stored. A stored input may change or go only if `complaint`, the
-        error that ended the last run, names it. With `append`, stored inputs that the series lacks stay in front.
+        An input may change or go only if its runs are `expendable`. With `append`, the others that the series lacks
+        stay in front of it.
         """
-
-        def precious(runs: list[Run]) -> bool:
-            blamed = re.search(rf"{re.escape(runs[0].name)}(?![\w-]|\.\w)", complaint) if complaint else None
-            return not blamed and any(stored[run.row : run.rows.stop].any() for run in runs)
-
         known: dict[str, list[Run]] = {}
         for run in self.runs:
             known.setdefault(run.name, []).append(run)
+        _follow_moves(known, series)
         runs, next_row = [], self.next_row
         for index, (name, source) in enumerate(zip(_names(series), series.inputs, strict=True)):
             earlier = known.pop(name, [])
             steps = sum(run.steps for run in earlier)
             if earlier and not series.continues(index, Input(source.name, earlier[0].stamp, steps, earlier[0].size)):
-                if precious(earlier):
+                if not expendable(earlier):
                     raise InputError(
                         f"{name}: this input has changed since it was stored. Use --overwrite to start again with "
                         "it, or give -o another folder."
                     )
                 earlier, steps = [], 0
-            runs += [run._replace(stamp=source.stamp, size=source.size) for run in earlier]
+            runs += [run._replace(name=name, stamp=source.stamp, size=source.size) for run in earlier]
             if source.steps > steps:
                 runs.append(Run(name, source.stamp, source.size, steps, source.steps - steps, next_row))
                 next_row += source.steps - steps
-        absent = [group for group in known.values() if precious(group)]
+        absent = [group for group in known.values() if not expendable(group)]
         if absent and not append and series.failure is None:
             raise InputError(
                 f"{absent[0][0].name}: the output folder holds this input"
@@ -112,6 +108,23 @@ class Catalog:
                 "to keep what is stored and add the new inputs, --overwrite to start again, or another -o folder."
             )
         return Catalog([run for group in absent for run in group] + runs, next_row, series.keep_order)
+
+    def shelved(self, name: str) -> "Catalog":
+        """With the input of that name under another, so that a new one may take it."""
+        label = f"{name} (an earlier one, up to row {self.next_row})"
+        return replace(self, runs=[run._replace(name=label) if run.name == name else run for run in self.runs])
+
+
+def _follow_moves(known: dict[str, list[Run]], series: Survey) -> None:
+    """A file that has gone from one folder, and stands with the same name, size and time in another, has moved."""
+    if not known:
+        return
+    given = {source.name: source.stamp for source in series.inputs}
+    gone = {(os.path.basename(name), runs[0].stamp): name for name, runs in known.items() if name not in given}
+    for name, stamp in given.items() if gone else ():
+        old = gone.get((os.path.basename(name), stamp))
+        if old in known and name not in known and (not os.path.exists(old) or os.path.samefile(old, name)):
+            known[name] = known.pop(old)
 
 
 def _names(series: Survey) -> Iterator[str]:

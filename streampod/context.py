@@ -63,20 +63,21 @@ class Context:
         One more worker joins once `reserve` is set.
         """
         numbered = enumerate(tasks)
-        handing = threading.Lock()
+        handing, blas = threading.Lock(), max(1, self.threads // workers)
         failures: list[tuple[float, BaseException]] = []
 
         def work(finished: threading.Event) -> None:
             number: float = float("inf")
             try:
-                worker = None
-                while not self.stopping.is_set():
-                    with handing:
-                        number, task = next(numbered, (-1, None))
-                    if number < 0:
-                        break
-                    worker = worker or make_worker()
-                    worker(task)  # type: ignore[arg-type]
+                with blas_threads(blas):  # some libraries have a limit for each thread, others one for the process
+                    worker = None
+                    while not self.stopping.is_set():
+                        with handing:
+                            number, task = next(numbered, (-1, None))
+                        if number < 0:
+                            break
+                        worker = worker or make_worker()
+                        worker(task)  # type: ignore[arg-type]
             except Stopped:
                 pass
             except BaseException as failure:
@@ -92,7 +93,7 @@ class Context:
             threading.Thread(target=work, args=(finished,), daemon=True).start()
             running.append(finished)
 
-        with blas_threads(max(1, self.threads // workers)):
+        with blas_threads(blas):
             try:
                 for _ in range(workers):
                     start()
@@ -123,12 +124,8 @@ class Context:
                 future.set_exception(failure)
 
         threading.Thread(target=work, daemon=True).start()
-        try:
-            while not wait([future], 0.2).done:
-                self.reporter.tick()
-        except BaseException:
-            self.stopping.set()
-            raise
+        while not wait([future], 0.2).done:
+            self.reporter.tick()
         return future.result()
 
 

@@ -65,17 +65,14 @@ def finish(
     if not team.lead(lambda: Solution(path).exists):
         matrix = series.matrix(snapshots, context)
         metric = series.orthonormal(snapshots, context)
-        alone = context.alone()
         with context.reporter.stage("solve", 1):
-            certificate = team.lead(
-                lambda: alone.watch(lambda: certify(matrix, metric, totals, settings, series.tolerance))
-            )
+            certificate = team.lead(lambda: certify(matrix, metric, totals, settings, series.tolerance))
             accept(certificate)
 
             def solve_and_store() -> None:
                 for name, values in (("rows", snapshots.rows), ("order", order), ("times", times)):
                     write_array(make_folder(path) / f"{name}.npy", values)
-                alone.watch(lambda: solve(matrix, certificate, basis, settings, order, path, alone))
+                solve(matrix, certificate, basis, settings, order, path, context.alone())
 
             team.lead(solve_and_store)
     solution = store_modes(basis, snapshots, order, path, context)

@@ -20,7 +20,7 @@ from streampod.memory import PeakWatch
 from streampod.planning import kind_name, make_plan
 from streampod.products import combination
 from streampod.progress import Stage
-from streampod.reuse import Tighten, continued_catalog, judge_store, require_same_meaning
+from streampod.reuse import Tighten, continued_catalog, judge_store, overlay_stamps, require_same_meaning
 from streampod.settings import Settings
 from streampod.solving.certificate import Certificate
 from streampod.sources import names_files, open_series
@@ -212,7 +212,9 @@ class _Job:
         state, old = State.recover(self.folder), stored.catalog()
         catalog: Catalog | None = old
         if self.series is not None:
-            catalog = continued_catalog(stored, old, state, self.series, self.settings, complaint, self.request.append)
+            catalog = continued_catalog(
+                stored, old, state, self.series, self.settings, complaint, self.request.append, self.context.reporter
+            )
         if catalog is not None:
             require_same_meaning(stored, self.settings, self.folder)
             previous = read_optional(self.folder.data / REQUEST) or {}
@@ -235,6 +237,7 @@ class _Job:
         record: dict[str, Any] = {
             "kind": kind,
             "settings": self.settings.to_json(),
+            "overlays": overlay_stamps(self.settings),
             "tolerance": tolerance,
             "layout": write_layout(series.layout, path),
             "basis": basis_kind(kind).create(treated, self.settings, path, alone),

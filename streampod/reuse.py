@@ -1,17 +1,20 @@
 """Whether stored snapshots can serve what a job asks for."""
 
 import math
+import os
+import re
 from typing import Any
 
 import numpy as np
 
-from streampod.catalog import Catalog
+from streampod.catalog import Catalog, Run
 from streampod.errors import InputError
 from streampod.layout_files import require_alike
 from streampod.ledger import stored_parts
 from streampod.progress import Reporter
 from streampod.settings import Settings, flag
 from streampod.solving.certificate import Certificate
+from streampod.sources.files import describe_input
 from streampod.sources.protocol import Survey
 from streampod.state import State
 from streampod.store.folder import Folder
@@ -33,6 +36,17 @@ class Tighten(Exception):
         self.tolerance = tolerance
 
 
+def overlay_stamps(settings: Settings) -> dict[str, str]:
+    """By which a changed file of weights or of the mask is noticed."""
+    stamps = {}
+    for name in ("weights", "mask"):
+        text = getattr(settings, name) or ""
+        for path in (text, text.rpartition(":")[0]):
+            if os.path.isabs(path) and os.path.exists(path):
+                stamps[name] = describe_input((path,)).stamp
+    return stamps
+
+
 def changed_options(stored: StoredSeries, settings: Settings) -> list[str]:
     old = stored.settings.meaning()
     return [name for name, value in settings.meaning().items() if value != old[name]]
@@ -40,18 +54,40 @@ def changed_options(stored: StoredSeries, settings: Settings) -> list[str]:
 
 def continued_catalog(
     stored: StoredSeries, old: Catalog, state: State, series: Survey, settings: Settings,
-    complaint: dict[str, Any], append: bool,
+    complaint: dict[str, Any], append: bool, reporter: Reporter,
 ) -> Catalog | None:  # fmt: skip
     """The stored catalog, brought up to date with `series`; None where starting afresh loses nothing of worth.
 
     `complaint` is the record of the error that ended the last run, if one did.
     """
-    held = np.asarray(stored_parts(stored.snapshots_folder, old.next_row, stored.basis.parts).any(axis=1))
-    if not held.any() and not state.has_result_in(stored.path):
+    parts = stored_parts(stored.snapshots_folder, old.next_row, stored.basis.parts)
+    held, settled = np.asarray(parts.any(axis=1)), state.has_result_in(stored.path)
+    if not held.any() and not settled:
         return old if stored.settings == settings and old == Catalog.of(series) and not complaint else None
-    catalog = old.updated(series, held, complaint.get("text", ""), append)
+
+    def expendable(runs: list[Run]) -> bool:
+        """If nothing of it is stored; or the last error named it, and it failed or no result depends on it."""
+        own = [parts[run.row : run.rows.stop] for run in runs]
+        if not any(rows.any() for rows in own):
+            return True
+        named = re.search(rf"{re.escape(runs[0].name)}(?![\w-]|\.\w)", complaint.get("text", ""))
+        return bool(named) and not (all(rows.all() for rows in own) and (settled or append))
+
+    source = series.inputs[0]
+    same_name = [run for run in old.runs if run.name == source.name and source.name.startswith("<")]
+    if same_name and not expendable(same_name):  # an object has no name of its own to tell it from an earlier one
+        steps, stamp = sum(run.steps for run in same_name), same_name[0].stamp
+        continues, checked = series.continues(0, source._replace(stamp=stamp, steps=steps)), ":" in stamp
+        if append and not (continues and (checked or not state.finished)):
+            old = old.shelved(source.name)
+        elif continues and not checked:
+            reporter.notice(
+                f"{source.name} is taken to be the series whose snapshots are stored, without reading them again. "
+                "If it is another, pass overwrite=True."
+            )
+    catalog = old.updated(series, expendable, append)
     kept = catalog.rows()
-    if complaint.get("input") and not state.has_result_in(stored.path):
+    if complaint.get("input") and not settled and not append:
         # The message may have advised another option, and the snapshot that set the mask may be the bad one.
         advised = any(flag(name) in complaint["text"] for name in changed_options(stored, settings))
         if advised or not held[kept[kept < len(held)]].any() or old.runs[0].row not in kept:
@@ -72,6 +108,11 @@ def require_same_meaning(stored: StoredSeries, settings: Settings, folder: Folde
             f"{folder.root}: its snapshots were stored {old}, and this run is {new}. To use them, give the options "
             f"that they were stored with. {WAYS_OUT}"
         )
+    for name, stamp in overlay_stamps(settings).items():
+        if stamp != stored.record["overlays"].get(name, stamp):
+            raise InputError(
+                f"{getattr(settings, name)}: this file has changed since the snapshots were stored. {WAYS_OUT}"
+            )
     if settings.adapt is not None:
         return
     wanted = settings.tolerance if settings.tolerance is not None else math.inf

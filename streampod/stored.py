@@ -23,6 +23,7 @@ from streampod.store.files import read_record, write_record
 from streampod.store.folder import Folder
 from streampod.store.forest import Forest
 
+_KEPT_VALUES = 1 << 19
 _KINDS = {"legendre": "streampod.legendre.kind", "adaptive": "streampod.adaptive.kind"}
 
 
@@ -80,6 +81,8 @@ class StoredResult:
         self.settings = Settings.from_json(self.summary["settings"])
         self.basis, self.layout = self.series.basis, self.series.basis.layout
         self.rank: int = self.summary["rank"]
+        if self.summary["snapshots"] * (self.rank + 3) <= _KEPT_VALUES:  # so that they outlive a later run
+            _ = self.eigenvalues, self.coefficients, self.times
 
     def _forest(self, folder: Path, rows: Ints) -> Forest:
         prefix = f"{folder.relative_to(self.folder.data)}/"

@@ -27,6 +27,7 @@ from streampod.store.segments import ledger_for, write_segment
 
 PILOTS = 5
 _SLAB = 1 << 16
+_STRIDE = 13  # the estimate of the fluctuation looks at one point in so many
 _GOLDEN = 0.6180339887498949
 
 
@@ -50,12 +51,15 @@ def write_reference(scan: Scan, frame: Frame, tolerance: float) -> float:
             points = math.prod(box_shape(brick.box))
             reference = np.empty(frame.bricks.fields * points, frame.dtype)
             for start in range(0, len(reference), _SLAB):
-                index = np.arange(start, min(start + _SLAB, len(reference)))
-                slab = np.array([pilots.values(pilot, part, start, len(index)) for pilot in pilots.found])
+                count = min(_SLAB, len(reference) - start)
+                slab = np.array([pilots.values(pilot, part, start, count) for pilot in pilots.found])
                 reference[start : start + _SLAB] = median = _lower_median(slab)
                 if frame.bricks.parts > 1:
                     with np.errstate(all="ignore"):
-                        deviations = (slab.astype(float) - median) * frame.scales[index // points]
+                        index = np.arange(start, start + count, _STRIDE)
+                        deviations = (slab[:, ::_STRIDE].astype(float) - median[::_STRIDE]) * frame.scales[
+                            index // points
+                        ]
                         deviations *= 1 if flat_weights is None else np.sqrt(flat_weights[index % points])
                         deviations[~np.isfinite(deviations)] = 0
                         distances += np.square(deviations).sum(axis=1)
@@ -65,7 +69,7 @@ def write_reference(scan: Scan, frame: Frame, tolerance: float) -> float:
             del flat_weights
             brick.reference[...] += _median_of_deviations(pilots, frame, brick, used, tolerance)
             write_array(frame.path("reference", part), reference)
-    fluctuation = min(float(np.median(distances)), spread)
+    fluctuation = _STRIDE * min(float(np.median(distances)), spread)
     return fluctuation if np.isfinite(fluctuation) else 0.0
 
 
@@ -119,7 +123,8 @@ def _median_of_deviations(
             with suppress(BadValues):
                 in_grid_order = bricks.from_trees(values, box_shape(brick.box))[None]
                 chunks = coder.compress(in_grid_order, brick, row, max(tolerance / 4, 2.0**-53)).chunks
-                write_segment(Path(folder), bricks.block_size, chunks, ledger_for(brick.part, range(row, row + 1)))
+                ledger = ledger_for(brick.part, range(row, row + 1))
+                write_segment(Path(folder), bricks.block_size, chunks, ledger, durable=False)
                 del chunks, in_grid_order
             del values
         del coder

@@ -76,7 +76,7 @@ class TiledMatrix:
     def multiply(self, vectors: Floats) -> Floats:
         out = np.zeros(vectors.shape)
         for tile in self._stored.tiles():
-            self._context.check_stop()
+            self._context.reporter.tick()
             values = self._held.get(tile)
             if values is None:
                 values = self._stored.read(tile)
@@ -179,7 +179,7 @@ class ImplicitMatrix:
         count = max(1, self._plan(1).panel_bytes // (8 * width))
         buffer = np.empty(count * width)
         for start in range(0, self.size, count):
-            self._context.check_stop()
+            self._context.reporter.tick()
             rows = range(start, min(start + count, self.size))
             blocks = self.forest.load(self.forest.chunks(part, rows), rows)
             buffer.fill(0)

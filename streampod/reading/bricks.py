@@ -78,6 +78,8 @@ class Bricks:
 
     def to_trees(self, values: np.ndarray) -> np.ndarray:
         """A view of (..., *grid) with the thin axes moved in front of the tree axes."""
+        if len(self.tree_axes) == len(self.shape):
+            return values
         return np.moveaxis(values, self._from_end(), range(-len(self.tree_axes), 0))
 
     def from_trees(self, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

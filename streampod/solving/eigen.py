@@ -62,12 +62,12 @@ def _dense(full: Floats, wanted: Wanted, context: Context) -> Eigenpairs:
     """Overwrites `full`. LAPACK's faster driver needs four more such matrices, its lean one a single."""
     if _dense_bytes(len(full), lean=False) - full.nbytes <= context.budget.spare():
         with blas_threads(context.threads if len(full) > _THREADED_SIZE else 1):
-            values, vectors = np.linalg.eigh(full)
+            values, vectors = context.watch(lambda: np.linalg.eigh(full))
     else:
         from scipy.linalg import eigh
 
         with blas_threads(context.threads):  # scipy has a BLAS of its own
-            values, vectors = eigh(full.T, overwrite_a=True, check_finite=False, driver="evr")
+            values, vectors = context.watch(lambda: eigh(full.T, overwrite_a=True, check_finite=False, driver="evr"))
     values = np.maximum(values[::-1], 0)
     count = wanted(values)
     count = len(values) if count is None else count

@@ -1,5 +1,6 @@
 """Block Lanczos with thick restarts: the leading eigenpairs of a matrix that can only be multiplied by."""
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -45,15 +46,33 @@ def _extend(basis: Floats, block: Floats, centre: bool, random: np.random.Genera
         block[:, ~sound] = random.standard_normal((len(block), int((~sound).sum()))) / np.sqrt(len(block))
 
 
+def _is_converged(values: Floats, last_rows: Floats, residual: Floats) -> bool:
+    """For the Ritz pairs whose components in the newest block are `last_rows`."""
+    scale = max(float(values.max(initial=0)), 1e-290)
+    scaled = residual / scale
+    norms = scale * np.sqrt(np.abs(np.sum(last_rows * (scaled.T @ scaled @ last_rows), axis=0)))
+    return bool((norms <= 1e-8 * values + 1e-14 * scale).all())
+
+
+def _most_repeats(values: Floats) -> int:
+    """How often the most repeated of the descending values occurs."""
+    ascending = values[values > 1e-13 * values.max(initial=0)][::-1]
+    return int((np.searchsorted(ascending, ascending * (1 + 1e-6), "right") - np.arange(len(ascending))).max(initial=0))
+
+
 def lanczos(
     matrix: Matrix, centre: bool, wanted: Callable[[Floats], int | None], most_vectors: int, context: Context
 ) -> tuple[Floats, Floats] | None:
     """Ritz values and vectors; or None if more are wanted than the memory or `most_vectors` allows."""
     size, spare = matrix.size, context.budget.spare() - matrix.work_bytes(_MOST_BLOCK)
     width = int(np.clip(spare // (8 * size * 16), _LEAST_BLOCK, min(_MOST_BLOCK, max(_LEAST_BLOCK, size // 32))))
+
+    def needs(columns: int) -> int:
+        """The basis, the copy of it that is returned, some blocks, and the projected matrix with its eigensolve."""
+        return 8 * int(size * (1.5 * columns + _TEMPORARIES * width) + 6 * columns**2)
+
     capacity = min(most_vectors, size - 1 - width)
-    # The projected matrix and its eigensolve take six squares of the basis's width. The result is a copy of part of it.
-    while capacity > 0 and 8 * (size * (1.5 * capacity + _TEMPORARIES * width) + 6 * capacity**2) > spare:
+    while capacity > 0 and needs(capacity) > spare:
         capacity = capacity * 15 // 16
     if capacity < 3 * width:
         return None
@@ -61,11 +80,13 @@ def lanczos(
     basis = np.empty((size, capacity), order="F")  # the columns that are never reached take no memory
     projected = np.zeros((0, 0))
     block: Floats = random.standard_normal((size, width))
-    used, limit, next_check, restarts = 0, 0, 0, 0
-    for products in range(1, 1 << 30):
+    used = limit = next_check = restarts = repeats = 0
+    for products in itertools.count(1):
+        context.reporter.tick()
         if used + width > limit:  # memory that the basis does not need yet makes the products faster
             limit = min(capacity, max(16 * width, 2 * limit))
-            matrix.hold(max(0, spare - 8 * int(size * (1.5 * limit + _TEMPORARIES * width) + 6 * limit**2)))
+            matrix.hold(max(0, spare - needs(limit)))
+        block /= max(float(np.abs(block).max()), 1e-290)
         _extend(basis[:, :used], block, centre, random)
         basis[:, used : used + width] = block
         block = matrix.multiply(block)
@@ -77,35 +98,37 @@ def lanczos(
         projected = np.pad(projected, (0, width))
         projected[:, -width:], projected[-width:] = coupling, coupling.T
         full = used + width > capacity
-        if used >= next_check or full:
-            next_check = used + used // 8
-            values, turn = np.linalg.eigh(projected)
-            values, turn = np.maximum(values[::-1], 0), turn[:, ::-1]
-            count = wanted(values)
-            if count is not None and count <= used - width:
-                scale = max(values[0], 1e-290)
-                last, residual = turn[-width:, :count], block / scale
-                residuals = scale * np.sqrt(np.abs(np.sum(last * (residual.T @ residual @ last), axis=0)))
-                del residual
-                converged = (residuals <= 1e-8 * values[:count] + 1e-14 * scale).all()
-                if converged or (products >= _MOST_PRODUCTS and restarts):
-                    if not converged:
-                        context.reporter.notice(
-                            "The eigenvalues lie too close together for the iteration to tell all modes apart. The "
-                            "error bound holds, but more --memory may give slightly better modes."
-                        )
-                    matrix.hold(0)
-                    del block
-                    rotate(basis, np.ascontiguousarray(turn[:, :count]))
-                    context.budget.require(8 * size * count, f"the eigensolve for {count} modes")
-                    return values[:count], np.array(basis[:, :count], order="C")
-            if full:
-                restarts += 1
-                room = capacity - 2 * width
-                if (count is None or count > room) and (restarts > 3 or most_vectors < size):
+        if used < next_check and not full:
+            continue
+        next_check = used + used // 8
+        values, turn = np.linalg.eigh(projected)
+        values, turn = np.maximum(values[::-1], 0), turn[:, ::-1]
+        count, keep, room = wanted(values), None, capacity - 2 * width
+        if count is not None and count <= used - width:
+            watched = count + bool(repeats)
+            converged = _is_converged(values[:watched], turn[-width:, :watched], block)
+            if converged and _most_repeats(values[:count]) >= repeats + width:
+                # A block finds only as many copies of an eigenvalue as it is wide. Look for more from a new start.
+                if count > room:
                     return None
-                used = room if count is None else min(room, max(count + width, (count + capacity) // 2))
-                rotate(basis, np.ascontiguousarray(turn[:, :used]))
-                projected, next_check = np.diag(values[:used]), 0
-        block /= max(float(np.abs(block).max()), 1e-290)
+                repeats, keep, block = _most_repeats(values[:count]), count, random.standard_normal(block.shape)
+            elif converged or (products >= _MOST_PRODUCTS and restarts):
+                if not converged:
+                    context.reporter.notice(
+                        "The eigenvalues lie too close together for the iteration to tell all modes apart. The "
+                        "error bound holds, but more --memory may give slightly better modes."
+                    )
+                matrix.hold(0)
+                del block
+                rotate(basis, np.ascontiguousarray(turn[:, :count]))
+                context.budget.require(8 * size * count, f"the eigensolve for {count} modes")
+                return values[:count], np.array(basis[:, :count], order="C")
+        if full and keep is None:
+            restarts += 1
+            if (count is None or count > room) and (restarts > 3 or most_vectors < size):
+                return None
+            keep = room if count is None else min(room, max(count + width, (count + capacity) // 2))
+        if keep is not None:
+            rotate(basis, np.ascontiguousarray(turn[:, :keep]))
+            projected, used, next_check = np.diag(values[:keep]), keep, 0
     return None

@@ -156,3 +156,14 @@ def test_a_matrix_that_is_never_formed(parts, centre, tmp_path):
     left, singular, _ = np.linalg.svd(dense - centre * dense.mean(axis=0), full_matrices=False)
     assert np.allclose(values[:12], singular[:12] ** 2, rtol=1e-11)
     assert np.allclose(abs(np.sum(vectors * left[:, :12], axis=0)), 1, rtol=1e-10)
+
+
+@pytest.mark.parametrize("spectrum", [[1.0] * 90 + [0.0] * 610, [1.0] * 50 + [0.3] * 60 + [0.01] * 590])
+def test_lanczos_finds_more_copies_of_an_eigenvalue_than_its_block_is_wide(spectrum):
+    turn = np.linalg.qr(np.random.default_rng(0).standard_normal((700, 700)))[0]
+
+    def wanted(seen):
+        return int(np.argmax(seen < 1e-12)) if seen[:80].min() < 1e-12 else 80 if len(seen) >= 80 else None
+
+    values, _ = lanczos(Held(turn * spectrum @ turn.T), False, wanted, 700, context())
+    assert np.allclose(values, spectrum[:80], rtol=1e-12)

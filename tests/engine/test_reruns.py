@@ -245,3 +245,48 @@ def test_indexing_is_numpy_s(out):
     for index in (6, (0, 2), (0, 0, 12), (0, 0, 0, 0, 0, 0)):
         with pytest.raises(IndexError):
             result.snapshots[index]
+
+
+def test_a_failed_append_never_costs_stored_snapshots(tmp_path, out):
+    streampod.pod(write_files(tmp_path / "old", SERIES[:9]), out)
+    shutil.rmtree(tmp_path / "old")
+    new = write_files(write_files(tmp_path / "new", SERIES[9:], start=9), [spoiled(np.nan)], start=9)
+    with pytest.raises(streampod.InputError, match=r"u_9\.h5.*u_0\.h5"):
+        streampod.pod(new, out, append=True)
+    check_against_svd(streampod.pod(write_files(new, SERIES[9:10], start=9), out, append=True), SERIES, 0.01)
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, Counting])
+def test_objects_are_appended(wrap, out):
+    for start in (0, 8, 16):
+        result = streampod.pod(wrap(SERIES[start : start + 8]), out, append=True)
+    check_against_svd(result, SERIES, 0.01)
+
+
+def test_a_source_that_is_trusted_unread_gets_a_notice(out):
+    streampod.pod(Counting(SERIES), out)
+    with pytest.warns(UserWarning, match="without reading them again"):
+        streampod.pod(Counting(SERIES), out)
+
+
+def test_moved_inputs_are_recognised(tmp_path, out, reads):
+    streampod.pod(write_files(tmp_path / "data", SERIES[:20]), out)
+    moved = write_files((tmp_path / "data").rename(tmp_path / "moved"), SERIES[20:], start=20)
+    reads.clear()
+    check_against_svd(streampod.pod(moved, out), SERIES, 0.01)
+    assert len(reads) == 4
+
+
+def test_a_changed_mask_file_is_noticed(tmp_path, out):
+    np.save(tmp_path / "mask.npy", SERIES[0] > 0)
+    streampod.pod(SERIES, out, mask=tmp_path / "mask.npy")
+    np.save(tmp_path / "mask.npy", SERIES[0] < 0)
+    with pytest.raises(streampod.InputError, match=r"mask\.npy.*changed"):
+        streampod.pod(SERIES, out, mask=tmp_path / "mask.npy")
+
+
+def test_a_replaced_result_keeps_its_numbers_and_says_why_its_modes_are_gone(out):
+    first, second = (streampod.pod(SERIES, out, modes=count) for count in (2, 3))
+    assert np.allclose(first.coefficients, second.coefficients[:, :2])
+    with pytest.raises(streampod.StreampodError, match="open it again"):
+        first.modes[0]
