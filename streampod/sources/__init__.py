@@ -40,6 +40,8 @@ def open_series(
     from streampod.sources.objects import ObjectOrigin, library_of
     from streampod.sources.sequences import LazySeries
 
+    if hasattr(inputs, "iloc"):  # a pandas table's [i] is a column, and its snapshots are rows
+        inputs = inputs.to_numpy()
     other_time_axis = hasattr(inputs, "shape") and options.time_axis not in (None, 0)
     if library_of(inputs) or isinstance(inputs, Mapping) or other_time_axis:
         return GridSeries(ObjectOrigin(inputs), options, sample, known)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from streampod.arrays import Floats
 from streampod.errors import InputError
-from streampod.sources.names import listing
+from streampod.sources.names import field_options, listing
 from streampod.sources.packing import PLAIN, Packing
 from streampod.sources.protocol import Coordinate
 from streampod.sources.storage import Selection, Sliced, Storage
@@ -109,7 +109,7 @@ def vector_components(name: str, count: int) -> tuple[str, ...]:
 
 def several_fields(path: str, names: Sequence[str]) -> InputError:
     return InputError(
-        f"{path} holds several fields: {listing(names, 30)}. Choose with --field {names[0]}, and repeat it for more."
+        f"{path} holds several fields: {listing(names, 30)}. Choose one or more, like {field_options(names)}."
     )
 
 

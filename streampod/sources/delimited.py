@@ -50,6 +50,11 @@ def fault_at(path: str, text: bytes, position: int, cause: str) -> InputError:
 
 def read_delimited(path: str, text: bytes) -> Table:
     """`text` ends with a line feed."""
+    if b"\0" in text[:256]:
+        raise InputError(
+            f"{path} is no text, and in no other format that streampod knows. "
+            "Convert it or leave it out; raw binary needs --shape and --dtype."
+        )
     text = text if text.isascii() else text.replace("−".encode(), b"-")
     if b"#" in text and (error_cell := _ERROR_CELL.search(text)):
         raise fault_at(path, text, error_cell.end(), "a spreadsheet's error stands for a number. Mend the line.")
@@ -164,10 +169,21 @@ def _body_start(text: bytes, dialect: _Dialect) -> tuple[int, list[str]]:
         numbers = sum(map(_is_number, cells))
         # A row with a slip in it still counts, so that it is reported and not taken for a title.
         is_row = _is_data(cells) and (2 * numbers >= len(dialect.is_label) or len(cells) == len(dialect.is_label))
+        is_row = is_row and not _numbers_the_columns(cells, text, start + len(line))
         if (is_row and not line.lstrip().startswith(("#", "%"))) or len(above) > _MOST_HEADER_LINES:
             return start, above
         above.append(line)
     return len(text), above
+
+
+def _numbers_the_columns(cells: list[str], text: bytes, end: int) -> bool:
+    """pandas heads unnamed columns 0, 1, 2, with a word or nothing above the index. `end` is that of the line."""
+    has_index = not _is_number(cells[0])
+    if len(cells) < 3 or any(cell != str(place) for place, cell in enumerate(cells[has_index:])):
+        return False
+    # Without an index it could be a row of data, unless the rows below are not written as whole numbers.
+    below = next((line for _, line in _lines(text, text.index(b"\n", end) + 1)), "")
+    return has_index or 2 * below.count(".") > len(cells)
 
 
 def _header(above: list[str], separator: str, widths: range) -> list[str] | None:

@@ -5,11 +5,12 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 
 from streampod.errors import InputError
-from streampod.sources.names import listing, numbers_in, pattern_of
+from streampod.sources.names import field_options, listing, numbers_in, pattern_of, vectors_among
 
 Family = list[str]
 
 _NUMBERED_LABEL = re.compile(r"([A-Za-z]+\d{1,2})[_-](.*\d.*)")  # phi1_0042
+_NO_SNAPSHOT = re.compile(r"(?<![a-z])(mean|avg|average|std|rms|stats|mesh|grid|coords|mask|weights)(?![a-z])")
 
 
 def stem_of(path: str) -> str:
@@ -101,7 +102,11 @@ def only_series(paths: list[str], families: list[Family], named: set[str], field
     lone = [family[0] for family in families if len(family) == 1]
     numbered = [path for path in lone if numbers_in(stem_of(path))]
     if len(several) == 1 and (2 * len(numbered) < len(several[0]) or named.issuperset(numbered)):
-        strays = set(lone) - named
+        usual = set(_NO_SNAPSHOT.findall(stem_of(several[0][0]).lower()))
+        # A glob such as u_* also catches u_mean.
+        strays = {
+            path for path in lone if path not in named or set(_NO_SNAPSHOT.findall(stem_of(path).lower())) - usual
+        }
         return [path for path in paths if path not in strays]
     if not several and not _look_like_fields(lone, named):
         return paths
@@ -112,7 +117,7 @@ def only_series(paths: list[str], families: list[Family], named: set[str], field
     asked = f" --field {', '.join(fields)} does not tell them apart." if fields else ""
     raise InputError(
         f"{os.path.commonpath(paths)} holds several series of files: {listing(names)}.{asked} Choose with "
-        f"--field {names[0]} (repeat it for more) or with a quoted glob. If they are one series, give it with --list."
+        f"{field_options(names)} or with a quoted glob. If they are one series, give it with --list."
     )
 
 
@@ -124,4 +129,4 @@ def _look_like_fields(lone: list[str], named: set[str]) -> bool:
     counters = {re.sub(r"^\D*", "", stem) for stem in stems}
     if counters != {""}:
         return len(counters) == 1
-    return lone[0].endswith(".npy") and not named
+    return (lone[0].endswith(".npy") and not named) or [len(stems)] == list(map(len, vectors_among(stems).values()))

@@ -12,7 +12,7 @@ from streampod.sources.stacks import find_stacks, stacked
 from streampod.sources.times import TIME_NAMES, is_vector, marks_time
 
 COORDINATE_NAME = re.compile(
-    r"(?:(?:grid|mesh|coords?|nav)_?)?(?P<axis>[xyz]|lat|latitude|lon|longitude)(?:c|_?(?:grid|mesh|coords?))?",
+    r"(?:(?:grid|mesh|coords?|nav)_?)?(?P<axis>[xyz]|lat|latitude|lon|longitude)(?:c|(?P=axis)|_?(?:grid|mesh|coords?))?",
     re.IGNORECASE,
 )
 POINTS_NAME = re.compile(r"points|nodes|vertices|xyz?|coords?|coordinates", re.IGNORECASE)
@@ -20,6 +20,7 @@ _AUXILIARY_NAME = re.compile(
     r"(.*_)?(bnds|bounds|flags?|mask)|bounds_.*|weights?|connectivity|cells|triangles|valid|isvalid|chc|vtk[A-Z].*",
     re.IGNORECASE,
 )
+_MESH_PATH = re.compile(r"(grid|mesh)(/(.*/)?([xyz]\d|geometry|topology))?", re.IGNORECASE)
 _REFERRING_ATTRIBUTES = ("bounds", "climatology", "coordinates", "grid_mapping", "ancillary_variables", "cell_measures")
 
 
@@ -105,12 +106,19 @@ class Catalogue:
             for attribute in _REFERRING_ATTRIBUTES
             for word in text_of(variable.attributes.get(attribute)).split()
         }
-        found = {name: v for name, v in variables.items() if not _is_auxiliary(name.rpartition("/")[2], v, referred)}
+        arrays = {name: v for name, v in variables.items() if not _is_auxiliary(name.rpartition("/")[2], v, referred)}
+        found = {name: v for name, v in arrays.items() if not _is_position(name, v)}
+        if not found:  # a geopotential z, a snapshot matrix X, or velocity/x
+            most = max((math.prod(v.shape) for v in arrays.values()), default=0)
+            found = {name: v for name, v in arrays.items() if math.prod(v.shape) == most and not _is_flat(v)}
         if not self.contents.gridded:
             # Beside arrays, vectors are parameters or probes. Beside what changes in time, the rest is static.
             found = {name: v for name, v in found.items() if not _is_flat(v)} or found
             clocks = {name for name, v in variables.items() if v.axes == (name,) and marks_time(v.attributes)}
             found = {name: v for name, v in found.items() if _has_time_axis(v) or clocks.intersection(v.axes)} or found
+            if self._alone:
+                frames = {v.shape[1:] for v in found.values() if len(v.shape) > 2 and v.shape[0] > 3}
+                found = {name: v for name, v in found.items() if v.shape not in frames or _has_time_axis(v)}
         return list(found)
 
     def _no_such_field(self, name: str) -> InputError:
@@ -128,6 +136,11 @@ def _has_time_axis(variable: Variable) -> bool:
     return not set(TIME_NAMES).isdisjoint(variable.axes)
 
 
+def _is_position(path: str, variable: Variable) -> bool:
+    named_so = COORDINATE_NAME.fullmatch(path.rpartition("/")[2]) or _MESH_PATH.fullmatch(path)
+    return bool(named_so) and not (_has_time_axis(variable) and not variable.members)
+
+
 def _is_auxiliary(name: str, variable: Variable, referred: set[str]) -> bool:
     return bool(
         variable.auxiliary
@@ -136,7 +149,6 @@ def _is_auxiliary(name: str, variable: Variable, referred: set[str]) -> bool:
         or name in referred
         or variable.axes == (name,)
         or (name in TIME_NAMES and _is_flat(variable))
-        or (COORDINATE_NAME.fullmatch(name) and not (_has_time_axis(variable) and not variable.members))
         or POINTS_NAME.fullmatch(name)
         or _AUXILIARY_NAME.fullmatch(name)
         or "flag_meanings" in variable.attributes

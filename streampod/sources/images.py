@@ -53,7 +53,10 @@ def _open_tiff(file: File) -> Contents:
     stack = _Pages(tiff)
     _require_whole(file, tiff, stack)
     axes = [_TIFF_AXES.get(letter, "") for letter in stack.letters]
-    if "time" not in axes and stack.letters[0] in "IQ":
+    many_channels = stack.letters == "CYX" and stack.shape[0] > 4  # how tifffile labels a plain stack for ImageJ
+    if many_channels:
+        axes[0] = ""
+    elif "time" not in axes and stack.letters[0] in "IQ":
         axes[0] = "time"
     shape, dtype = list(stack.shape), stack.dtype.newbyteorder(tiff.byteorder)
     storage: Storage = Sliced(stack, stack.chunks)

@@ -5,9 +5,9 @@ Earlier versions are parsed here, because scipy would load a whole variable, and
 
 import math
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +25,7 @@ _HEADER_BYTES = 128
 _MATRIX, _COMPRESSED = 14, 15
 _STORED_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _CLASS_TYPES = dict(enumerate(("f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"), 6))
-_STRUCT_CLASS, _TEXT_CLASS, _LAST_PLAIN_CLASS = 2, 4, 15
+_CELL_CLASS, _STRUCT_CLASS, _TEXT_CLASS, _LAST_PLAIN_CLASS = 1, 2, 4, 15
 _COMPLEX_FLAG = 0x800
 
 
@@ -42,6 +42,11 @@ class _Array(NamedTuple):
     dtype: str  # in MATLAB
     stored: str  # in the file, where it may be narrower
     offset: int
+
+    @property
+    def is_entry(self) -> bool:
+        """Of a cell array or an array of structs."""
+        return any(map(str.isdigit, self.name.split("/")))
 
 
 def opener(options: ReadOptions) -> Opener:
@@ -64,7 +69,10 @@ def _open(path: str, streams: int) -> Contents:
         reopen = partial(_source, file, element, order)
         source = reopen()
         matrix = _element(source, 0, order) if element.kind == _COMPRESSED else element
-        found |= {array.name: (array, reopen) for array in _arrays(source, matrix, order, "") if array.name}
+        shared = cache(reopen)  # or each entry would inflate all those before it
+        for array in _arrays(source, matrix, order, ""):
+            if array.name:
+                found[array.name] = array, shared if array.is_entry else reopen
         position = element.end
     variables = LazyMapping(lambda: list(found), lambda name: _variable(found[name][0], found[name][1]()))
     return Contents(path=path, variables=variables, stackable=True, held_bytes=streams * HELD_BYTES)
@@ -81,7 +89,7 @@ def _source(file: File, element: _Element, order: str) -> ByteSource:
 def _variable(array: _Array, source: ByteSource) -> Variable:
     stored = np.dtype(array.stored)
     storage = Strided(source, array.offset, stored, dense_strides(array.shape, stored.itemsize, "F"))
-    return Variable(shape=array.shape, dtype=np.dtype(array.dtype), storage=storage)
+    return Variable(shape=array.shape, dtype=np.dtype(array.dtype), storage=storage, auxiliary=array.is_entry)
 
 
 def _element(source: ByteSource, position: int, order: str) -> _Element:
@@ -92,8 +100,11 @@ def _element(source: ByteSource, position: int, order: str) -> _Element:
 
 
 def _arrays(source: ByteSource, matrix: _Element, order: str, name: str) -> Iterator[_Array]:
-    """The array itself or, for a single struct, those in its fields, as struct/field."""
-    if matrix.kind != _MATRIX or not matrix.size:
+    """The array itself, or those within it: struct/field, and numbered from 1, cells/7 and structs/7/field."""
+    if matrix.kind != _MATRIX:
+        return
+    if not matrix.size:  # an empty cell stays, so that a lost frame is noticed
+        yield _Array(name, (0, 0), "f8", "u1", 0)
         return
     position = matrix.start
 
@@ -103,23 +114,30 @@ def _arrays(source: ByteSource, matrix: _Element, order: str, name: str) -> Iter
         position = element.end
         return np.frombuffer(read_bytes(source, element.start, element.size), order + dtype)
 
+    def within(names: Iterable[str]) -> Iterator[_Array]:
+        nonlocal position
+        for own in names:
+            member = _element(source, position, order)
+            yield from _arrays(source, member, order, f"{name}/{own}")
+            position = member.end
+
     flags = int(take("u4")[0])
     kind = flags & 0xFF
     if kind > _LAST_PLAIN_CLASS:
         return
     shape, own_name = tuple(take("i4").tolist()), take("u1").tobytes().decode(errors="replace")
-    name = name or own_name
+    name, count = name or own_name, math.prod(shape)
     if kind in _CLASS_TYPES and not flags & _COMPLEX_FLAG:
         values = _element(source, position, order)
         stored = order + _STORED_TYPES[values.kind]
-        if values.size != np.dtype(stored).itemsize * math.prod(shape):
+        if values.size != np.dtype(stored).itemsize * count:
             raise ValueError(f"{name} has the wrong number of values")
         yield _Array(name, shape, _CLASS_TYPES[kind], stored, values.start)
-    elif kind == _STRUCT_CLASS and math.prod(shape) == 1:
-        for field in take(f"S{take('i4')[0] or 1}"):
-            member = _element(source, position, order)
-            yield from _arrays(source, member, order, f"{name}/{field.decode(errors='replace')}")
-            position = member.end
+    elif kind == _STRUCT_CLASS and count in shape:
+        fields = [field.decode(errors="replace") for field in take(f"S{take('i4')[0] or 1}")]
+        yield from within(fields if count == 1 else (f"{k + 1}/{field}" for k in range(count) for field in fields))
+    elif kind == _CELL_CLASS and count in shape:
+        yield from within(str(k + 1) for k in range(count))
     else:
         yield _Array(name, shape, "c16" if kind in _CLASS_TYPES else "U1" if kind == _TEXT_CLASS else "O", "u1", 0)
 

@@ -2,10 +2,11 @@
 
 import re
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 
 # A minus is a sign only where it cannot be a separator. In 2001.1.15 the dots are no decimal points.
-_NUMBER = re.compile(r"((?:(?<![^_=/])-)?(?:(?<!\d\.)\d+\.\d+(?!\.?\d)|\d+)(?:[eE][+-]\d+)?)")
+_NUMBER = re.compile(r"((?:(?<![^_=/])-)?(?:(?<!\d\.)\d+[.p]\d+(?!\.?\d)|\d+)(?:[eE][+-]\d+)?)")
+_ROUND_FRACTION = re.compile(r"\d\.[1-9]\d*0(?!\d)")
 _MONTH = re.compile(r"(?<![a-z])(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(?![a-z])")
 _COMPONENT_MARKS = (
     re.compile(r"(?P<stem>.+?)[ _.:-]?(?P<mark>[xyz])", re.IGNORECASE),
@@ -15,18 +16,37 @@ _COMPONENT_MARKS = (
 )
 
 
-def natural_key(name: str) -> tuple[str | float, ...]:
-    """Sorts u_2 before u_10, and t0.25 before t0.5."""
-    parts = _NUMBER.split(name)
+def natural_key(name: str, counters: Container[int] = ()) -> tuple[str | float, ...]:
+    """Sorts u_2 before u_10, and t0.25 before t0.5. At the places `counters`, only what follows the dot counts."""
+    parts = [part.rpartition(".")[2] if place in counters else part for place, part in enumerate(_NUMBER.split(name))]
     return tuple(_number(part) if place % 2 else sys.intern(part.lower()) for place, part in enumerate(parts))
 
 
 def _number(text: str) -> float:
-    return int(text) if text.isdigit() else float(text)
+    return int(text) if text.isdigit() else float(text.replace("p", "."))
 
 
 def natural_order(names: Iterable[str]) -> list[str]:
-    return sorted(sorted(names), key=natural_key)
+    ordered = sorted(names)
+    counters = _dotted_counters(ordered)
+    return sorted(ordered, key=lambda name: natural_key(name, counters))
+
+
+def _dotted_counters(names: Sequence[str]) -> set[int]:
+    """Where the dot of run1.9 and run1.10 only separates: decimals would have one width, or no zero at the end."""
+    example = next(filter(_ROUND_FRACTION.search, names), "")
+    parts, counters = _NUMBER.split(example), set()
+    for place in range(1, len(parts), 2):
+        whole, dot, fraction = parts[place].partition(".")
+        if dot and fraction.endswith("0"):
+            start = "".join(parts[:place])
+            numbers = [
+                found[0] for name in names if name.startswith(start) and (found := _NUMBER.match(name, len(start)))
+            ]
+            unpadded = re.compile(rf"{whole}\.(0|[1-9]\d*)")
+            if len(set(map(len, numbers))) > 1 and all(map(unpadded.fullmatch, numbers)):
+                counters.add(place)
+    return counters
 
 
 def numbers_in(name: str) -> tuple[float, ...]:
@@ -53,6 +73,11 @@ def vectors_among(names: Sequence[str]) -> dict[str, list[str]]:
                 vectors[stem] = [components[mark] for mark in sorted(components)]
                 free = [name for name in free if name not in vectors[stem]]
     return vectors
+
+
+def field_options(names: Sequence[str]) -> str:
+    """The likeliest choice among `names`, as it is typed: a vector's components, or else the first."""
+    return " ".join(f"--field {name}" for name in next(iter(vectors_among(names).values()), names[:1]))
 
 
 def listing(names: Iterable[str], most: int = 8) -> str:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from streampod.arrays import Box, Ints, whole_box
 from streampod.errors import InputError
-from streampod.sources.contents import Contents, Variable, blaming
+from streampod.sources.contents import COMPONENT, Contents, Variable, blaming, in_memory
 from streampod.sources.fields import COORDINATE_NAME, Catalogue
 from streampod.sources.files import FileSet
 from streampod.sources.formats import FileOrigin
@@ -60,7 +60,7 @@ def read_array(spec: str, layout: Layout, options: ReadOptions | None = None) ->
     ]
     with blaming(path):
         name = _choose(contents, name)
-        variable = contents.variables[name]
+        variable = _without_colours(path, contents.variables[name])
         long = [axis for axis, length in enumerate(variable.shape) if length > 1]
         places = _places(variable, long, layout, [length for length, _ in wholes])
         if places is None:
@@ -85,6 +85,16 @@ def read_array(spec: str, layout: Layout, options: ReadOptions | None = None) ->
     shape = tuple(length if axis in axes else 1 for axis, length in enumerate(layout.shape))
     overlay = Overlay(path, variable, axes, shape)
     return overlay if math.prod(shape) > _MOST_HELD and layout.point_order is None else overlay[whole_box(shape)]
+
+
+def _without_colours(path: str, variable: Variable) -> Variable:
+    """Paint programs save a black and white mask in three equal colours."""
+    if kind_by_suffix(path) not in ("image", "tiff") or variable.axes[-1] != COMPONENT:
+        return variable
+    values = variable.values()
+    if np.ptp(values, axis=-1).any():
+        raise InputError(f"{path} is in colour, which gives no single value for a point. Save it in shades of grey.")
+    return in_memory(values[..., 0].copy(), axes=variable.axes[:-1])
 
 
 def _choose(contents: Contents, name: str) -> str:

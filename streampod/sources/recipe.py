@@ -54,11 +54,15 @@ def make_recipe(
     """`column_fields` names the field of each file, where the files were chosen for their fields."""
     catalogues = [Catalogue(contents, context.alone) for contents in files]
     notices = [notice for contents in files for notice in contents.notices]
-    picks = [
-        _pick(catalogues[column], column, name, labels, options, context)
-        for column, name, labels in _chosen(catalogues, options, column_fields, notices)
-    ]
+    chosen = _chosen(catalogues, options, column_fields, notices)
+    context = context._replace(components=context.fields // len(chosen))
+    picks = [_pick(catalogues[column], column, name, labels, options, context) for column, name, labels in chosen]
     first, contents = picks[0], files[0]
+    if first.roles.component is not None and options.component_axis is None and not any(first.axes[first.added_axis :]):
+        notices.append(
+            f"Axis {first.roles.component - first.added_axis} of {first.name} is taken to hold components. "
+            "If it is time, say so with --time-axis."
+        )
     _require_one_grid(picks, files)
     geometry = geometry_of(contents, first.name, catalogues[0][first.name], first.roles.grid)
     region, time_cut, picks = _apply_cuts(parse_cuts(options.select), geometry, picks, notices)

@@ -87,7 +87,8 @@ class GridSeries:
         self.failure: InputError | None = None
         with origin.guard(0):
             files = origin.open(0)
-            context = Context(alone=len(origin) == 1, grid_axes=len(known.shape) if known else None)
+            alone = len(origin) == 1
+            context = Context(alone, len(known.shape), len(known.fields)) if known else Context(alone)
             self._recipe = make_recipe(files, options, context, origin.column_fields)
             first = Run(self._recipe, files)
             self._clock = first.times(range(1), None)[1]

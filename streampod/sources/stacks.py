@@ -23,7 +23,7 @@ def find_stacks(contents: Contents, alone: bool) -> dict[str, list[str]]:
     for name in contents.variables:
         group, _, last = name.rpartition("/")
         numbered_group = pattern_of(group) != group
-        pattern = f"{pattern_of(group)}/{last}" if numbered_group else pattern_of(name)
+        pattern = f"{pattern_of(group)}/{last}" if numbered_group else pattern_of(_with_decimal_point(name))
         by_pattern.setdefault(name if _PLACES.search(pattern) else pattern, []).append(name)
     stacks = {}
     for pattern, names in by_pattern.items():
@@ -31,8 +31,18 @@ def find_stacks(contents: Contents, alone: bool) -> dict[str, list[str]]:
             stacks.update({name: [name] for name in names})
         else:
             common = _common_name(pattern)
-            stacks[pattern if common in stacks or common in by_pattern else common] = natural_order(names)
+            stacks[pattern if common in stacks or common in by_pattern else common] = _in_order(names)
     return stacks
+
+
+def _in_order(names: list[str]) -> list[str]:
+    by_spelling = {_with_decimal_point(name): name for name in names}
+    return [by_spelling[spelling] for spelling in natural_order(by_spelling)]
+
+
+def _with_decimal_point(name: str) -> str:
+    """DOLFINx writes the time 0.25 as Function/u/0_25."""
+    return re.sub(r"(/\d+)_(\d[^/]*)$", r"\1.\2", name) if name.startswith("Function/") else name
 
 
 def _are_steps(contents: Contents, pattern: str, names: list[str], alone: bool) -> bool:

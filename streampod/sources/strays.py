@@ -9,8 +9,10 @@ from streampod.sources.names import listing
 from streampod.sources.protocol import ReadOptions
 
 _BYPRODUCTS = ("image", "tiff", "table", "raw")  # also previews and logs; the earlier, the likelier
+_ROW_OF_NUMBERS = re.compile(rb"\n[-+.,;\deE \t]{8,}\r?\n")
 _COMPANION = re.compile(
     r"readme|licen[cs]e|notes|sources|changelog|mesh|grid|coord(inate)?s?|geometry|mask|weights?|mean|[xyzt]|times?"
+    r"|(cell_?)?(area|volume)s?"
 )
 
 
@@ -35,19 +37,37 @@ def of_one_format(found: dict[str, bool], named: set[str], options: ReadOptions,
             by_kind.setdefault(kind or "unknown", []).extend(paths)
     if len(by_kind) > 1:
         by_kind.pop("unknown", None)
+    if not by_kind and (tables := _numbered_text(found)):
+        return tables
     if not by_kind:
         own = any(is_folder and kinds.is_own_output(path) for path, is_folder in found.items())
         raise InputError(
             f"{source} holds no snapshots in a known format"
             + (f", only {listing(sorted(map(os.path.basename, found)), 5)}" if found else "")
             + (" (streampod's own output is no input)" if own else "")
-            + ". Name the data files, or the folder that holds them; raw binary needs --shape and --dtype."
+            + ". Name the data files, or the folder that holds them; a glob like 'run/*/u.h5' reaches into subfolders. "
+            "Raw binary needs --shape and --dtype."
         )
     paths = next(iter(by_kind.values())) if len(by_kind) == 1 else _likeliest(by_kind, options, source)
     by_suffix = families.grouped(paths, _suffix_class)
     if len(by_suffix) > 1 and len({os.path.splitext(path)[0] for path in paths}) < len(paths):
         raise _several_formats(source, list(by_suffix.values()))  # each snapshot would come twice
     return paths
+
+
+def _numbered_text(found: dict[str, bool]) -> list[str]:
+    """Tables that their names do not give away, such as fort.12, u-0040 or u_7.out."""
+    paths = [
+        path
+        for path, is_folder in found.items()
+        if not is_folder and (kinds.kind_by_suffix(path) is None or path.endswith(".out"))
+    ]
+    return [
+        path
+        for family in families.families_of(paths)
+        if len(family) > 1 and _ROW_OF_NUMBERS.search(kinds.first_bytes(family[0], 1 << 16))
+        for path in family
+    ]
 
 
 def _suffix_class(path: str) -> str:

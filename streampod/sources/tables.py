@@ -11,6 +11,7 @@ from streampod.sources.contents import UNNAMED, Contents, Variable, in_memory
 from streampod.sources.delimited import Table, read_delimited
 from streampod.sources.formats import Opener
 from streampod.sources.lattices import Arrangement, Column, arrange, find_lattice
+from streampod.sources.names import pattern_of
 from streampod.sources.plaintext import plain_bytes
 from streampod.sources.protocol import ReadOptions
 from streampod.sources.strided import File
@@ -56,12 +57,17 @@ def _contents(path: str, table: Table, first: Arrangement | None) -> tuple[Conte
     notices: list[str] = []
     is_davis = table.preamble.lstrip().lower().startswith("#davis")
     headings = _davis_headings(table) if is_davis and not table.names else table.names
+    if headings and _heads_a_matrix(headings):
+        kept = [place for place, heading in enumerate(headings) if heading and place not in table.labels]
+        table, headings = replace(table, columns=table.columns[kept], labels=[]), None
     if headings is None and (headings := _implied_headings(table)):
         notices.append(f"The tables have no header. Their columns are taken as {', '.join(headings)}.")
     if headings is None:
         values = np.delete(table.columns, table.labels, axis=0).T
         values = values[:, 0] if values.shape[1] == 1 else values
-        return Contents(path=path, variables={UNNAMED: in_memory(values)}, unnamed=True), None
+        if values.ndim == 2 and 3 * values.shape[1] < min(len(values), 30):
+            notices.append("All columns are taken as values. If some are coordinates, add a header such as x y u v.")
+        return Contents(path=path, variables={UNNAMED: in_memory(values)}, unnamed=True, notices=notices), None
     if table.labels:
         notices.append(f"Columns of text are passed over: {', '.join(headings[place] for place in table.labels)}.")
     columns, units = _named_columns(path, headings, table)
@@ -104,6 +110,12 @@ def _contents(path: str, table: Table, first: Arrangement | None) -> tuple[Conte
         coordinate_units={name: units[name] for name in arrangement.coordinates},
     )
     return contents, arrangement
+
+
+def _heads_a_matrix(headings: list[str]) -> bool:
+    """The columns are only numbered, as 0, 1, 2 or as many like p1, p2, and may follow an index with no name."""
+    named = headings[not headings[0] :]
+    return all(map(str.isdigit, named)) or (len(named) > 9 and len(set(map(pattern_of, named))) == 1)
 
 
 def _davis_headings(table: Table) -> list[str] | None:

@@ -12,6 +12,10 @@ from streampod.sources.packing import text_of
 from streampod.sources.storage import Sliced
 
 TIME_NAMES = ("time", "t", "Time", "TIME", "times", "Times", "valid_time", "sim_time", "timestamp")
+_TIME_ATTRIBUTES = (
+    *TIME_NAMES, "simulation_time", "current_time", "physical_time", "solution_time", "simTime", "simtime", "TimeValue",
+)  # fmt: skip
+_AXIS_GROUPS = ("scales", "coords", "coordinates", "axes", "grid", "mesh")
 
 
 def groups_around(name: str) -> Iterator[str]:
@@ -42,7 +46,7 @@ def nearest(contents: Contents, name: str, wanted: str) -> str | None:
 
 def time_vectors(contents: Contents, name: str) -> Iterator[tuple[str, Variable]]:
     """The variables around `name` that are called time and could list the times of its steps."""
-    for group in groups_around(name):
+    for group in (*groups_around(name), *_AXIS_GROUPS):
         for wanted in TIME_NAMES:
             path = f"{group}/{wanted}" if group else wanted
             variable = contents.variables.get(path)
@@ -76,7 +80,7 @@ def instant_of(contents: Contents, name: str, variable: Variable) -> tuple[Times
 
 
 def _in_attributes(attributes: Mapping[str, Any]) -> tuple[Times, Clock] | None:
-    for wanted in TIME_NAMES:
+    for wanted in _TIME_ATTRIBUTES:
         if wanted in attributes:
             times, clock = times_from(attributes[wanted], Clock(text_of(attributes.get("time_units"))))
             if len(times) == 1 and not np.isnan(times[0]):

@@ -64,6 +64,16 @@ class _Cursor:
         self._position = position
         return []
 
+    def skip_strings(self, count: int) -> None:
+        """Each is a line or, in a binary file, follows its length, whose top two bits give that length's width."""
+        for _ in range(count):
+            if self.is_binary:
+                width = 8 >> (self._content[self._position] >> 6)
+                length = int.from_bytes(self._content[self._position : self._position + width])
+                self._position += width + length % (1 << (8 * width - 2))
+            else:
+                self._position = self._content.index(b"\n", self._position) + 1
+
     def array(self, count: int, width: int, kind: str) -> NDArray[Any]:
         if kind.lower() not in _TYPES:
             raise InputError(f"{self.path} is truncated, or has an array of type {kind}. Save it as VTK XML instead.")
@@ -126,12 +136,13 @@ def _cell_list(cursor: _Cursor, count: int, length: int) -> tuple[NDArray[Any], 
 def _data_arrays(cursor: _Cursor, keyword: str, words: list[str], count: int) -> Arrays:
     name, colours = unquote(words[0]), "unsigned_char" if cursor.is_binary else "float"
     if keyword == "FIELD":
-        declarations = (cursor.line() for _ in range(int(words[1])))
-        return {
-            unquote(entry[0]): cursor.array(int(entry[2]), int(entry[1]), entry[3])
-            for entry in declarations
-            if entry != ["NULL_ARRAY"]
-        }
+        arrays = {}
+        for entry in (cursor.line() for _ in range(int(words[1]))):
+            if entry[3:] == ["string"]:
+                cursor.skip_strings(int(entry[1]) * int(entry[2]))
+            elif entry != ["NULL_ARRAY"]:
+                arrays[unquote(entry[0])] = cursor.array(int(entry[2]), int(entry[1]), entry[3])
+        return arrays
     if keyword == "SCALARS":
         cursor.line_if("LOOKUP_TABLE")
         return {name: cursor.array(count, int([*words, "1"][2]), words[1])}
