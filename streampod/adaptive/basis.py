@@ -98,7 +98,7 @@ class AdaptiveBasis:
     def compress(self, series: Any, catalog: Catalog, target: Path, tolerance: float, context: Context) -> None:
         stored = stored_fields(target, catalog.next_row, self.fields, context)
         missing = [reading for reading in _readings(series, catalog) if not stored[reading[2]].all()]
-        mine, weight = context.team.share(missing), self.geometry.weight
+        mine, done = context.team.share(missing), catalog.snapshots - len(missing)
 
         @np.errstate(over="ignore", invalid="ignore")  # an overflow shows in the energy
         def work(reading: Reading, space: Workspace) -> None:
@@ -109,17 +109,11 @@ class AdaptiveBasis:
                     raise InputError(f"{series.inputs[index].name}: its squares overflow. Reduce them with --scale.")
                 if not stored[row, field]:
                     with writer.unit(row, field, time=time, energy=rounded.energy, error=rounded.error) as unit:
-                        for layer, batch in rounded.details.batches():
-                            level = layer.level
-                            unit.add(
-                                level, layer.codes[batch], layer.blocks[batch], rounded.steps[level], weight(level)
-                            )
+                        unit.add_details(rounded.details, rounded.steps)
             stage.advance(context.team.size)
 
         if missing:
-            with context.reporter.stage(
-                "compress", catalog.snapshots, "snapshots", catalog.snapshots - len(missing)
-            ) as stage:
+            with context.reporter.stage("compress", catalog.snapshots, "snapshots", done) as stage:
                 with TreeWriter(target, self.block_size) as writer:
                     run_tasks(mine, work, context, target, **reading_needs(self.recipe, series))
                 context.team.barrier()

@@ -12,6 +12,7 @@ import numpy as np
 
 from streampod.adaptive.geometry import BATCH_BYTES, LEVELS, Geometry
 from streampod.adaptive.piles import Workspace
+from streampod.adaptive.tree import Tree
 from streampod.arrays import Bools, Floats, Ints
 from streampod.context import Context
 from streampod.ledger import stored_parts
@@ -92,6 +93,12 @@ class Unit:
         for chunk in self._encoder.encode(part, self._row, counts, keys, blocks, steps, inverses):
             self._bytes += len(chunk.content)
             self.chunks.append(chunk if self._bytes <= _UNIT_BYTES else chunk._replace(content=self._spill(chunk)))
+
+    def add_details(self, details: Tree, steps: Floats) -> None:
+        """Weighted by the root of the cell volume, so that the levels' values count alike."""
+        for layer, batch in details.batches():
+            weight = details.geometry.weight(layer.level)
+            self.add(layer.level, layer.codes[batch], layer.blocks[batch], steps[layer.level], weight)
 
     def _spill(self, chunk: Chunk) -> Any:
         self.spool = self.spool or tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115

@@ -1,7 +1,5 @@
 """The paper's compression, on dense input."""
 
-import itertools
-
 import numpy as np
 import pytest
 import tree_oracles as oracles
@@ -109,14 +107,28 @@ def test_missing_values_point_to_legendre(tmp_path):
         streampod.pod(series, tmp_path / "out", wavelet="cdf44")
 
 
-def test_adapting_an_adaptive_file_keeps_it_graded_and_measures_the_loss(tmp_path):
+def test_adapting_an_adaptive_file_measures_the_loss(tmp_path):
     def spike(y, x):
         return np.exp(-((x - 0.3) ** 2 + (y - 0.02) ** 2) / 4e-4) + np.sin(2 * np.pi * x)
 
-    for periodic in itertools.product([True], [True, False]):
+    for periodic in [(True, True), (True, False)]:
         leaves = oracles.sampled(spike, oracles.graded_places([[0.02, 0.3], [0.6, 0.9]], 2, 4), (8, 8))
         path = oracles.write_file(tmp_path / "u.h5", leaves, periodic=periodic)
         result = streampod.pod(path, tmp_path / f"{periodic}", adapt=1e-2, eps_norm="Linfty", modes=1)
         dense = oracles.lattice(leaves, periodic, 4, 4)[None]
         lost = energy(dense - result.snapshots[0], periodic) / energy(dense, periodic)
         assert 1e-12 < lost <= result.compression_error < 1e-4
+
+
+def test_scale_applies_once_to_dense_input(tmp_path):
+    series = np.random.default_rng(4).standard_normal((3, 32, 32))
+    result = streampod.pod(series, tmp_path / "out", wavelet="cdf44", scale=3, tolerance=0)
+    assert result.eigenvalues.sum() == pytest.approx(energy(3 * series) / 3, rel=1e-12)
+    np.testing.assert_allclose(result.snapshots[1], series[1], atol=1e-13)
+
+
+def test_a_steady_series_has_no_fluctuation(tmp_path):
+    series = np.random.default_rng(5).standard_normal((1, 32, 32)).repeat(3, axis=0)
+    result = streampod.pod(series, tmp_path / "out", wavelet="cdf44", center=True)
+    assert (result.rank, result.error_bound) == (0, 0)
+    np.testing.assert_allclose(result.mean, series[0], atol=1e-5)

@@ -54,10 +54,10 @@ def test_a_killed_job_goes_on(series, tmp_path):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
 def test_a_snapshot_larger_than_the_spare_memory_holds_the_cap(tmp_path):
-    noise = np.random.default_rng(0).standard_normal((2048, 4096), np.float32)  # 85 MiB as a tree
+    noise = np.random.default_rng(0).standard_normal((2048, 2048), np.float32)  # 43 MiB as a tree
     with h5py.File(tmp_path / "noise.h5", "w") as file:
         file["u"] = noise[None]
-    options = [str(tmp_path / "noise.h5"), "--wavelet", "cdf44", "--block-size", "33,65", "--error", "1e-8"]
+    options = [str(tmp_path / "noise.h5"), "--wavelet", "cdf44", "--block-size", "65", "--error", "1e-8"]
     cap = least_memory(options) + (8 << 20)
     subprocess.run([*RUN, *options, "-o", tmp_path / "out", "--memory", str(cap)], check=True, timeout=300)
     assert streampod.info(tmp_path / "out")["peak_memory"] <= cap

@@ -6,6 +6,12 @@ import pytest
 import tree_oracles as oracles
 
 import streampod
+from streampod.adaptive.embedding import Embedding
+from streampod.adaptive.piles import Workspace
+from streampod.adaptive.recipe import Recipe
+from streampod.adaptive.rounding import adapted
+from streampod.settings import parse_settings
+from streampod.sources import open_series
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -64,3 +70,14 @@ def test_cylinder_has_the_dense_eigenvalues_and_orthonormal_modes(shared_data, t
     assert result.eigenvalues.min() >= 0
     modes = [result.modes[k] for k in (0, result.rank - 2, result.rank - 1)]
     np.testing.assert_allclose(oracles.mean_products(modes, 4, (True, True)), np.eye(3), atol=1e-5)
+
+
+def test_adaptation_keeps_as_many_blocks_as_wabbit_did_in_2021(shared_data):
+    settings = parse_settings({"fields": ["ux", "uy"], "adapt": 1e-3})
+    series = open_series(shared_data / "cylinder", settings.read)
+    recipe = Recipe.for_series(series, settings)
+    embedding, blocks = Embedding(recipe.geometry), 0
+    for index in range(len(series.inputs)):
+        points = list(recipe.read(series, index, 0, Workspace()).fields)
+        blocks += next(adapted(points, recipe.threshold, embedding)).details.grid.leaves
+    assert blocks == pytest.approx(6718, rel=0.002)
