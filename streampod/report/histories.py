@@ -80,6 +80,7 @@ def draw_histories(figure: "Figure", stored: StoredResult, count: int) -> None:
             row[1].plot(frequencies, decibels, color=BLUE, linewidth=1)
             row[1].set(ylabel="dB", ylim=(-62, 6))
             row[1].set_title(f"peak at {frequencies[density.argmax()]:.3g}", loc="right", fontsize=8, pad=2)
+            row[1].locator_params(axis="x", nbins=4)
             row[1].grid(True)
     for axes, label in zip(rows[-1], timeline[1:], strict=False):
         axes.set_xlabel(label)
