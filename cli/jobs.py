@@ -56,6 +56,7 @@ def resume(out: str, **settings: Any) -> None:
 
 @click.command()
 @click.option("-o", "--out", "--output", hidden=True, expose_value=False)  # so that a `run` line works as it is
+@click.option("--append", "--overwrite", is_flag=True, hidden=True, expose_value=False)
 @options.job
 @options.as_json
 def plan(inputs: tuple[str, ...], as_json: bool, **settings: Any) -> None:

@@ -17,7 +17,7 @@ import click
 import streampod
 from streampod.cli.display import Display
 from streampod.progress import hosted
-from streampod.team import abort_team, launched_as
+from streampod.team import abort_team, ignore_launcher, launched_as
 
 # A command's module is imported only when it is called or listed.
 _COMMANDS = {
@@ -26,6 +26,7 @@ _COMMANDS = {
     "dmd": "analyses", "spod": "analyses", "mpod": "analyses", "project": "analyses",
     "wabbit-post": "wabbit_post",
 }  # fmt: skip
+_RESTARTED = "STREAMPOD_RESTARTED"
 _GRACE_SECONDS = 3.0
 _SHARED_BY_RANKS = ("run", "resume", "wabbit-post")
 
@@ -56,8 +57,10 @@ def commands(context: click.Context) -> None:
 
     Start with: streampod run data/ -o out --memory 8G --error 1%
     """
-    if launched_as()[0] and context.invoked_subcommand not in _SHARED_BY_RANKS:
-        context.exit()  # one copy is enough
+    if context.invoked_subcommand not in _SHARED_BY_RANKS:
+        if launched_as()[0]:
+            context.exit()  # one copy is enough
+        ignore_launcher()
 
 
 def _leave(status: int) -> NoReturn:
@@ -101,10 +104,14 @@ def main() -> None:
         error.show()
         status = error.exit_code
     except (streampod.StreampodError, OSError, MemoryError) as error:
+        if isinstance(error, streampod.BudgetError) and error.after_compiling and not display.begun:
+            _start_again()
         _let_the_first_rank_speak(display)
         cause = "The machine ran out of memory. Give a smaller --memory." if isinstance(error, MemoryError) else error
         display.say(f"error: {cause}")
         status = 2 if isinstance(error, streampod.InputError) else 1
+    except SystemExit:  # click's answer to a closed pipe
+        status = 1
     except BaseException:
         traceback.print_exc()
         status = 1
@@ -117,3 +124,9 @@ def _let_the_first_rank_speak(display: Display) -> None:
     """Where all ranks meet the same fault, the first ends the job meanwhile, and the message appears once."""
     if display.silent:
         time.sleep(1.5)
+
+
+def _start_again() -> None:
+    """The compiler's memory cannot be given back, but a new process finds the kernels in the cache."""
+    if launched_as()[1] == 1 and _RESTARTED not in os.environ:
+        os.execve(sys.executable, [sys.executable, *sys.orig_argv[1:]], os.environ | {_RESTARTED: "1"})

@@ -14,6 +14,8 @@ from numba.extending import intrinsic, register_jitable
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
 _INLINED_FILES: set[str] = set()
 
+compiled_here = False  # this process has compiled a kernel, and holds memory that the next one will not
+
 
 class _QuickCache(FunctionCache):
     """numba's disk cache, with three changes.
@@ -45,6 +47,8 @@ class _QuickCache(FunctionCache):
         return compiled if compiled and compiled.signature.args == tuple(sig) else None
 
     def save_overload(self, sig: Any, data: Any) -> None:
+        global compiled_here
+        compiled_here = True
         with suppress(OSError):  # a full disk costs only the time to compile again
             super().save_overload(sig, data)
 

@@ -16,7 +16,7 @@ PathLike = str | os.PathLike[str]
 
 
 def _folder(out: PathLike) -> Folder:
-    return Folder(Path(out).expanduser().absolute())
+    return Folder(Path(os.path.expanduser(out)).absolute())
 
 
 def _context(memory: int | str | None, threads: int | None, together: bool = False) -> Any:

@@ -20,6 +20,7 @@ Task = TypeVar("Task")
 Value = TypeVar("Value")
 
 _MOST_THREADS = 1024
+_CORES = allowed_cores()  # BLAS threads wait by spinning, so more than these would stall
 
 
 class Stopped(BaseException):
@@ -137,7 +138,7 @@ def _blas_libraries(_: bool) -> ThreadpoolController:
 
 @contextmanager
 def blas_threads(count: int) -> Iterator[None]:
-    with _blas_libraries("scipy.linalg" in sys.modules).limit(limits=count):
+    with _blas_libraries("scipy.linalg" in sys.modules).limit(limits=min(count, _CORES)):
         yield
 
 

@@ -15,6 +15,8 @@ __all__ = ["BudgetError", "DamageError", "InputError", "StreampodError", "explai
 class BudgetError(InputError):
     """The job does not fit the memory cap."""
 
+    after_compiling = False
+
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     """Import an optional dependency, or say how to install it."""

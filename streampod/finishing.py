@@ -114,6 +114,7 @@ def _summarise(
     record, certificate = solution.record, solution.certificate
     return {
         "snapshots": len(snapshots),
+        "rows": catalog.next_row,  # later rows belong to a later job
         "fields": list(series.layout.fields),
         "shape": [int(length) for length in series.basis.layout.shape],
         "rank": record["rank"],

@@ -1,13 +1,15 @@
 """Finding damage in a store, and clearing it away so that a rerun rebuilds what was lost."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
 from streampod.context import Context
 from streampod.errors import DamageError, InputError
 from streampod.finishing import zarr_copies
-from streampod.state import COMPLAINT, MANIFEST, PROGRESS, State
+from streampod.ledger import REPEATS, repeating_segments
+from streampod.state import COMPLAINT, MANIFEST, PROGRESS, REQUEST, State
 from streampod.store import zarr_nodes
 from streampod.store.array_files import as_bytes, check_trailing_checksum
 from streampod.store.files import read_record
@@ -42,6 +44,7 @@ def find_damage(folder: Folder, context: Context) -> tuple[int, list[DamageError
 
     def list_needed() -> None:
         if manifest := State.read(folder).manifest:
+            needed.add(folder.data / REQUEST)
             needed.update(folder.data / name for name in read_record(folder.data / manifest))
 
     def check(path: Path) -> None:
@@ -53,6 +56,12 @@ def find_damage(folder: Folder, context: Context) -> tuple[int, list[DamageError
     attempt(list_needed)
     with context.reporter.stage("verify", len(present | needed)) as stage:
         context.run(sorted(present | needed), lambda: check, min(4, context.threads))
+    forests: dict[Path, list[Path]] = {}
+    for path in sorted(present - faults.keys(), key=lambda path: (path not in needed, path)):
+        forests.setdefault(path.parent, []).extend([path] if path.suffix == ".seg" else [])
+    for paths in forests.values():
+        with suppress(DamageError):  # a live job has moved on
+            faults |= {path: DamageError(path, REPEATS) for path in repeating_segments(paths)}
     if needed and not faults and State.read(folder).finished:
         for path, content in _plain_files(folder).items():
             if not path.is_file() or path.read_bytes() != b"".join(content):

@@ -1,6 +1,7 @@
 """The main job. Fresh, resumed, appended and MPI runs all take this one path, over the units that are not yet done."""
 
 import gc
+import glob
 import os
 import time
 from contextlib import ExitStack, closing, suppress
@@ -40,14 +41,20 @@ class Request:
     append: bool = False
     resuming: bool = False  # the inputs are those on record, and are opened only if snapshots are missing
 
-    def record(self) -> dict[str, Any]:
+    def write(self, folder: Folder) -> None:
+        """`earlier` lists the inputs of the runs that this one appends to, for `verify`."""
         paths = absolute_paths(self.inputs) if names_files(self.inputs) else None
-        return {"inputs": paths, "settings": self.settings.to_json(), "append": self.append}
+        previous = (read_optional(folder.data / REQUEST) if self.append and not self.overwrite else None) or {}
+        before = dict.fromkeys([*previous.get("earlier", []), *(previous.get("inputs") or [])])
+        earlier = sorted(before.keys() - set(paths or []))
+        record = {"inputs": paths, "earlier": earlier, "settings": self.settings.to_json(), "append": self.append}
+        write_record(folder.data / REQUEST, record)
 
 
 def absolute_paths(inputs: Any) -> list[str]:
-    given = [inputs] if isinstance(inputs, str | os.PathLike) else inputs or []
-    return [os.path.abspath(os.path.expanduser(path)) for path in given]
+    given = map(os.path.expanduser, [inputs] if isinstance(inputs, str | os.PathLike) else inputs or [])
+    here = glob.escape(os.getcwd())  # in front of a pattern, its brackets must not be taken for one
+    return [os.path.abspath(path if os.path.exists(path) else os.path.join(here, path)) for path in given]
 
 
 def open_inputs(inputs: Any, settings: Settings, stored: StoredSeries | None = None, *, sample: bool = False) -> Any:
@@ -109,6 +116,8 @@ class _Job:
             self._open_inputs(stored, complaint, stack)
             if not locked:
                 self.lead(lambda: stack.enter_context(self.folder.writing()))
+                if self.lead(lambda: State.recover(self.folder) != State()):
+                    raise InputError(f"{self.folder.root}: another job has written here meanwhile. Run this one again.")
             self.context.reporter.watchers = [self._record_progress, lambda _: self.peak.sample()]
             try:
                 self._work(stored, complaint)
@@ -138,7 +147,9 @@ class _Job:
         whole = stored is not None and not complaint.get("input") and self._is_whole(stored)
         if request.resuming and request.inputs is None and not whole:
             raise InputError(f"{self.folder.root}: the inputs were not files. Call streampod.pod with them again.")
-        if not (whole and request.resuming):
+        # Until a centred series has a result, it may turn out to need a second reading.
+        may_reread = stored and self.settings.center and not State.recover(self.folder).has_result_in(stored.path)
+        if not (whole and request.resuming) or (may_reread and request.inputs is not None):
             try:
                 self.series = stack.enter_context(closing(open_inputs(request.inputs, self.settings, stored)))
             except InputError:
@@ -167,7 +178,15 @@ class _Job:
             return False
 
     def _work(self, stored: StoredSeries | None, complaint: dict[str, Any]) -> None:
-        catalog = self._take_up(stored, complaint) if stored else None
+        try:
+            catalog = self._take_up(stored, complaint) if stored else None
+        except InputError:
+            # After an --overwrite that failed on bad input, this may be the job of the result that still stands.
+            state = State.recover(self.folder)
+            if not (stored and complaint.get("input") and state.result) or state.has_result_in(stored.path):
+                raise
+            stored = StoredSeries(self.folder.data / Path(state.result).parts[0])
+            catalog = self._take_up(stored, {})
         for line in self.description:
             self.context.reporter.fact(line)
         for text in self.series.notices if self.series else ():
@@ -228,7 +247,7 @@ class _Job:
         series: Survey = self.series
         state = State.recover(self.folder)
         replace(state, series=None, finished=False).write(self.folder)
-        write_record(self.folder.data / REQUEST, self.request.record())
+        self.request.write(self.folder)
         self.context.reporter.begun = True
         remove(*(path for path in self.folder.data.glob("series-*") if not state.has_result_in(path)))
         path = make_folder(self.folder.data / f"series-{unique_name()}")
@@ -243,13 +262,15 @@ class _Job:
             "basis": basis_kind(kind).create(treated, self.settings, path, alone),
         }
         record["parts"] = basis_kind(kind).load(record["basis"], series.layout, path).parts
+        if self.settings.center:
+            series.close()  # or the last pilot would count twice: as resident, and as what the source may hold
         Catalog.of(series).write(path / CATALOG)
         write_record(path / SERIES, record)
         self._begin(path, None)
         return path
 
     def _begin(self, path: Path, catalog: Catalog | None) -> None:
-        write_record(self.folder.data / REQUEST, self.request.record())
+        self.request.write(self.folder)
         replace(State.recover(self.folder), series=path.name, finished=False).write(self.folder)
         if catalog:
             catalog.write(path / CATALOG)

@@ -60,7 +60,7 @@ def require_alike(series: Survey, stored: Layout, ways_out: str) -> None:
     elif new.shape != stored.shape:
         difference = f"has the shape {shape_text(new.shape)}, and the store {shape_text(stored.shape)}"
     elif new.dtype != stored.dtype:
-        difference = f"needs {new.dtype}, and the store was made for {stored.dtype}"
+        difference = f"or a later one needs {new.dtype}, and the store was made for {stored.dtype}"
     elif clocks[0] != clocks[1]:
         difference = (
             f"counts time in {clocks[0].get('units', 'no unit')}, and the store in {clocks[1].get('units', 'none')}"

@@ -10,6 +10,23 @@ from streampod.store.errors import DamageError
 from streampod.store.forest import Forest
 from streampod.store.segments import read_tables, segment_names
 
+REPEATS = "the segment repeats what another one holds"
+
+
+def repeating_segments(paths: list[Path]) -> list[Path]:
+    """Those of one forest's segments that cover something which an earlier one in the list covers too."""
+    if len(paths) < 2:
+        return []
+    ledgers = [read_tables(path).ledger[["row", "part", "first_key", "end_key"]] for path in paths]
+    row, part, first, end = (
+        np.concatenate([ledger[name] for ledger in ledgers]) for name in ledgers[0].dtype.names or ()
+    )
+    owner = np.repeat(np.arange(len(paths)), [len(ledger) for ledger in ledgers])
+    order = np.lexsort((first, part, row))
+    before, after = order[:-1], order[1:]
+    clash = (row[before] == row[after]) & (part[before] == part[after]) & (first[after] < end[before])
+    return [paths[number] for number in np.unique(np.maximum(owner[before], owner[after])[clash])]
+
 
 def stored_parts(folder: Path, rows: int, parts: int) -> Bools:
     """`[row, part]`: whether the forest in `folder` holds that part of that stored row."""
@@ -18,7 +35,7 @@ def stored_parts(folder: Path, rows: int, parts: int) -> Bools:
         ledger = read_tables(folder / name).ledger
         ledger = ledger[ledger["row"] < rows]
         if stored[ledger["row"], ledger["part"]].any():
-            raise DamageError(folder / name, "the segment repeats snapshots that another one holds")
+            raise DamageError(folder / name, REPEATS)
         stored[ledger["row"], ledger["part"]] = True
     return stored
 

@@ -110,10 +110,14 @@ class Budget:
         """The error for a step that needs `missing` bytes more than are spare."""
         need = math.ceil((self.cap + (missing + 4 * MIB) * self.sharers) / MIB)  # the floor varies from run to run
         held = max(0, resident_bytes() - self.baseline) * self.sharers // MIB
-        return BudgetError(
+        compiled = getattr(sys.modules.get("streampod.store.jit"), "compiled_here", False)
+        again = " Compiling took much of that, so a new process will need less." if compiled else ""
+        error = BudgetError(
             f"--memory {self.cap / MIB:.4g}M is too small: {purpose} needs {need} MiB, of which {held} are Python, "
-            f"its libraries and what is loaded. Use --memory {need}M or more{otherwise}."
+            f"its libraries and what is loaded. Use --memory {need}M or more{otherwise}.{again}"
         )
+        error.after_compiling = compiled
+        return error
 
     def require(self, needed: int, purpose: str, otherwise: str = "") -> int:
         """Return the spare memory, after checking that it is at least `needed`."""

@@ -65,13 +65,19 @@ def continued_catalog(
     if not held.any() and not settled:
         return old if stored.settings == settings and old == Catalog.of(series) and not complaint else None
 
+    published = np.zeros(old.next_row, bool)
+    if settled:
+        published[: (state.summary or {})["rows"]] = True
+
     def expendable(runs: list[Run]) -> bool:
-        """If nothing of it is stored; or the last error named it, and it failed or no result depends on it."""
-        own = [parts[run.row : run.rows.stop] for run in runs]
-        if not any(rows.any() for rows in own):
-            return True
-        named = re.search(rf"{re.escape(runs[0].name)}(?![\w-]|\.\w)", complaint.get("text", ""))
-        return bool(named) and not (all(rows.all() for rows in own) and (settled or append))
+        """Never an input of the finished result. Another may change or go if it is partly stored, or has a fault."""
+        if published[runs[0].row]:
+            return False
+        if not all(parts[run.row : run.rows.stop].all() for run in runs):
+            return not held[runs[0].row : runs[0].rows.stop].any() or bool(complaint.get("input"))
+        if settled:  # the way back from an append of the wrong files
+            return not append and (bool(complaint.get("input")) or not os.path.exists(runs[0].name))
+        return not append and bool(re.search(rf"{re.escape(runs[0].name)}(?![\w-]|\.\w)", complaint.get("text", "")))
 
     source = series.inputs[0]
     same_name = [run for run in old.runs if run.name == source.name and source.name.startswith("<")]
@@ -87,6 +93,15 @@ def continued_catalog(
             )
     catalog = old.updated(series, expendable, append)
     kept = catalog.rows()
+    first_rows = {run.row for run in catalog.runs}
+    names = {run.name for run in catalog.runs}
+    if gone := [run.name for run in old.runs if run.row not in first_rows and run.name not in names]:
+        more = f" and {len(gone) - 1} more" if gone[1:] else ""
+        reporter.notice(f"Left out, since this run does not name what the unfinished one did: {gone[0]}{more}.")
+    if len(old.runs) == 1 < min(len(series.inputs), old.snapshots) and settings.read.time_axis is None:
+        reporter.notice(
+            f"As in the stored file, time is taken from {series.time_source}. If it is not, use --overwrite."
+        )
     if complaint.get("input") and not settled and not append:
         # The message may have advised another option, and the snapshot that set the mask may be the bad one.
         advised = any(flag(name) in complaint["text"] for name in changed_options(stored, settings))

@@ -18,6 +18,7 @@ def read_status(folder: Folder) -> dict[str, Any]:
     folder.require_ours()
     state = State.read(folder)
     status: dict[str, Any] = {"status": "complete"} | dict.fromkeys(_ALWAYS) | (state.summary or {})
+    status.pop("rows", None)
     if state.finished:
         return status
     complaint = read_optional(folder.data / COMPLAINT)

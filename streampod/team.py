@@ -91,6 +91,7 @@ class MpiTeam(Team):
 
     @contextmanager
     def failing_together(self) -> Iterator[None]:
+        atexit.unregister(abort_team)  # all ranks are here, so all came through any earlier failure
         try:
             yield
         except BaseException:
@@ -104,6 +105,12 @@ def launched_as() -> tuple[int, int]:
         if os.environ.get(size, "").isdigit():
             return int(os.environ.get(rank, "0")), int(os.environ[size])
     return 0, 1
+
+
+def ignore_launcher() -> None:
+    """For a process that goes on alone."""
+    for name in _SIZE_VARIABLES:
+        os.environ.pop(name, None)
 
 
 def join_team() -> Team:

@@ -32,7 +32,8 @@ def verify_store(folder: Folder, inputs: Any, context: Context) -> dict[str, Any
         return report
     stored = StoredResult(folder)
     if inputs is True:
-        inputs = read_record(folder.data / REQUEST)["inputs"]
+        request = read_record(folder.data / REQUEST)
+        inputs = request["inputs"] and request["earlier"] + request["inputs"]
         if inputs is None:
             raise InputError(f"{folder.root}: the inputs were not files. Call streampod.verify(out, inputs=the_data).")
     return report | {"true_error": _true_error(stored, inputs, context), "error_bound": stored.summary["error_bound"]}

@@ -124,13 +124,13 @@ class BrickCoder:
                 self._prepare(values, brick, boosts)
                 with np.errstate(over="ignore"):
                     counts, total, report = self._thin(self._prepared, brick, relative, absolute * boosts * boosts)
-        energy, error, inverses = report.T
+        energy, error, inverses, skipped = report.T
         chunks = self._encoder.encode(
             brick.part, row, counts, self._keys[:total], self._values[1 : total + 1],
             1 / (inverses * boosts), inverses.astype(self._work),
         )  # fmt: skip
         norms = np.sqrt(energy) / boosts
-        error = (np.sqrt(error) / boosts + self._arithmetic * norms) ** 2 + faint
+        error = ((np.sqrt(error) + np.sqrt(skipped)) / boosts + self._arithmetic * norms) ** 2 + faint
         return Compressed(chunks, (norms * (1 - self._arithmetic)) ** 2, error)
 
     def _prepare(self, values: Floats, brick: BrickFrame, boosts: Floats) -> Floats:
@@ -144,7 +144,7 @@ class BrickCoder:
             self._pyramids.fill(0)
             self._pyramid_shape = brick.tree_shape
         points = math.prod(brick.tree_shape)
-        counts, report = np.empty(rows, np.int64), np.empty((rows, 3))
+        counts, report = np.empty(rows, np.int64), np.empty((rows, 4))
         total = thinning.thin(
             values.reshape(-1)[: rows * channels * points].reshape(rows, channels, points),
             relative, absolute, *_SAFE_ENERGY[self._work.itemsize], *self._frame.tree(brick.tree_shape, self._work)[:5],

@@ -129,6 +129,7 @@ def _explain(piece: Piece, row: int, brick: BrickFrame, frame: Frame, series: Se
             f"{np.count_nonzero(gone)} more are missing and {np.count_nonzero(come)} fewer, the first at "
             f"{first(gone | come)}. Use --gaps drop to keep the points that are always valid, or --gaps mean to fill "
             "each gap with its point's mean."
+            + (" If you mend the first snapshot instead, pass overwrite=True." if name.startswith("<") else "")
         )
     return InputError(
         f"{name}: the values add up to more than {LARGEST_MAGNITUDE:g}, too large to square in float64. "

@@ -4,6 +4,7 @@ The compiler does not find this register tiling by itself. The code names no ins
 eight values to what the processor has.
 """
 
+import functools
 import platform
 from typing import Any
 
@@ -99,6 +100,22 @@ def mix_rows(_: Any, matrix: Any, source: Any, stride: Any, target: Any) -> Any:
                 vectors.store(total, vectors.at(arguments[3], arguments[2], i))
 
     return types.void(matrix, source, types.intp, target), generate
+
+
+@llvm_function
+def tile_squares(_: Any, source: Any, stride: Any) -> Any:
+    """The sum of the squares of a 16 x 16 tile."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        vectors = _Vectors(context, builder, source.dtype)
+        totals = [vectors.zero] * 4
+        for n in range(2 * NODE):
+            vector = vectors.load(vectors.at(arguments[0], arguments[1], n // 2, n % 2 * ORDER))
+            totals[n % 4] = vectors.multiply_add(vector, vector, totals[n % 4])
+        total = functools.reduce(builder.fadd, totals)
+        return functools.reduce(builder.fadd, (builder.extract_element(total, _I32(lane)) for lane in range(ORDER)))
+
+    return source.dtype(source, types.intp), generate
 
 
 @llvm_function

@@ -14,11 +14,12 @@ Pointer = Any
 
 BINS = 256  # four to an octave of energy
 NODE_SHARE, BLOCK_SHARE = 0.4, 0.6  # of the allowance, at most: for whole nodes, and with single blocks
+SKIPPED_SHARE = 1e-4  # for tiles that are not even transformed
 # A block is worth dropping while its energy is within this factor of the rounding error that it would have had.
 WORTH = 6.0
 
 # The columns of `report`.
-ENERGY, ERROR, INVERSE = range(3)
+ENERGY, ERROR, INVERSE, SKIPPED = range(4)
 # What a point is, in `states`.
 VALID, MISSING, EXCLUDED = range(3)
 
@@ -87,6 +88,15 @@ def _choose_step(values: Pointer, count: int, allowance: float, energy: float, s
     return best, best_error
 
 
+@inner_kernel
+def _sampled_energy(values: Pointer, count: int) -> float:
+    """A lower bound, from 3 % of the values."""
+    energy = 0.0
+    for start in range(0, count - 63, 33 * 64):
+        energy += squares(pointer(values, start), 64)
+    return energy
+
+
 @kernel
 def thin(
     bricks: Array, relative: float, absolute: Array, least: float, most: float,
@@ -106,14 +116,17 @@ def thin(
     block_energies = pointer(node_energies, channels * node_count)
     total = 0
     for row in range(len(bricks)):
-        energy = 0.0
+        energy = skipped = 0.0
+        whole, points = pointer(bricks, row * channels * bricks.shape[2]), channels * bricks.shape[2]
+        negligible = SKIPPED_SHARE * relative * _sampled_energy(whole, points) / (channels * node_count * 16)
         for channel in range(channels):
             source = pointer(bricks, (row * channels + channel) * bricks.shape[2])
             for number in range(count):
                 level, above = pointer(levels, number * level_values), pointer(levels, (number + 1) * level_values)
                 target = pointer(pyramids, channel * pyramids.shape[1] + above[OFFSET])
                 sums = pointer(node_energies, channel * node_count + level[FIRST_NODE])
-                reduce_level(source, axes, level, above, pointer(filters, number * filter_values), target, sums, work)
+                matrices = pointer(filters, number * filter_values)
+                skipped += reduce_level(source, axes, level, above, matrices, target, sums, negligible, work)
                 source = target
             node_energies[(channel + 1) * node_count - 1] += squares(
                 source, size << axes
@@ -121,7 +134,8 @@ def thin(
         for n in range(channels * node_count):
             energy += node_energies[n]
         counts[row], report[row, ENERGY], report[row, ERROR], report[row, INVERSE] = 0, energy, energy, 1.0
-        allowance = relative * energy + absolute[row]
+        report[row, SKIPPED] = skipped
+        allowance = (np.sqrt(relative * energy + absolute[row]) - np.sqrt(skipped)) ** 2
         if not least <= energy <= most or allowance >= energy:
             continue
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from streampod.legendre.filters import NODE, ORDER
-from streampod.legendre.simd import copy_eight, mix_rows, prefetch, split_four_rows, split_row
+from streampod.legendre.simd import copy_eight, mix_rows, prefetch, split_four_rows, split_row, tile_squares
 from streampod.legendre.tree import CHANNEL_SHIFT, EXTENT, FIRST_NODE, LEVEL_SHIFT, NODES, OFFSET, STRIDE
 from streampod.store.jit import inner_kernel, kernel, pointer
 
@@ -74,15 +74,16 @@ def _corner(array: Pointer, level: Pointer, edge: int, i: int, j: int, k: int) -
 @inner_kernel
 def reduce_level(
     source: Pointer, axes: int, level: Pointer, above: Pointer, filters: Pointer,
-    target: Pointer, energies: Pointer, scratch: Pointer,
-) -> None:  # fmt: skip
+    target: Pointer, energies: Pointer, negligible: float, scratch: Pointer,
+) -> float:  # fmt: skip
     """Write every node's parent coefficients to `target`, and the energy of its details to `energies`.
 
     A half that is high-passed along one axis is all detail, so its energy is known without transforming it further.
-    The loops read the source in the order of memory.
+    The loops read the source in the order of memory. Tiles of `negligible` energy count as zero; their sum is returned.
     """
     padded, halves, blocks = pointer(scratch, PADDED), pointer(scratch, HALVES), pointer(scratch, BLOCKS)
     row_stride, across = level[STRIDE + 1], level[NODES + 2]
+    skipped = 0.0
     for i in range(level[NODES]):
         for j in range(level[NODES + 1]):
             sums = pointer(energies, (i * level[NODES + 1] + j) * across)
@@ -107,10 +108,16 @@ def reduce_level(
                         continue
                     for line in range(NODE):
                         prefetch(pointer(ahead, k * TILE + line * NODE))
-                    _split_tile(tile, stride, along_row, halves)
                     low = pointer(scratch, ROW_OF_NODES + (k * NODE + plane) * SQUARE) if axes == 3 else blocks
-                    _split_leading(halves, ORDER, _matrix(filters, level, 1, j, 0), low, pointer(halves, TILE))
-                    sums[k] += squares(pointer(halves, HALF_TILE), HALF_TILE + SQUARE)
+                    whole = np.float64(tile_squares(tile, stride)) if tile[0] * tile[0] <= negligible else np.nan
+                    if whole <= negligible:
+                        skipped += whole
+                        for n in range(SQUARE):
+                            low[n] = 0
+                    else:
+                        _split_tile(tile, stride, along_row, halves)
+                        _split_leading(halves, ORDER, _matrix(filters, level, 1, j, 0), low, pointer(halves, TILE))
+                        sums[k] += squares(pointer(halves, HALF_TILE), HALF_TILE + SQUARE)
                     if axes == 2:
                         _place_block(low, 2, _corner(target, above, ORDER, 0, j, k), 0, above[STRIDE + 1])
             for k in range(across if axes == 3 else 0):
@@ -118,6 +125,7 @@ def reduce_level(
                 _split_leading(planes, SQUARE, _matrix(filters, level, 0, i, 0), blocks, halves)
                 sums[k] += squares(halves, ORDER * SQUARE)
                 _place_block(blocks, 3, _corner(target, above, ORDER, i, j, k), above[STRIDE], above[STRIDE + 1])
+    return skipped
 
 
 @inner_kernel

@@ -10,6 +10,8 @@ import numpy as np
 from streampod.arrays import Floats, Ints
 from streampod.basis import Mixture
 from streampod.context import Context
+from streampod.errors import DamageError
+from streampod.ledger import REPEATS, repeating_segments
 from streampod.products import spans
 from streampod.products.panels import Columns, PanelBuffer, add_product, group_columns
 from streampod.products.plans import least_product_bytes, plan_sweep
@@ -76,6 +78,8 @@ def combine(forest: Forest, mixture: Mixture, target: Path, context: Context, mo
 
 def _covered(folder: Path) -> list[Span]:
     covered = []
+    for path in repeating_segments([folder / name for name in segment_names(folder)]):
+        raise DamageError(path, REPEATS)
     for name in segment_names(folder):
         entries = read_tables(folder / name).ledger[["part", "first_key", "end_key"]].tolist()
         covered += [(spans.position(part, first), spans.position(part, end)) for part, first, end in entries]

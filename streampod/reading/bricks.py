@@ -31,8 +31,12 @@ class Bricks:
                 f"The grid {shape} has more than three axes. Name one with --component-axis, or use --select."
             )
         edges = list(shape)
-        if fields * math.prod(shape) > _WHOLE_VALUES[len(tree_axes)]:
-            while fields * math.prod(edges) > _BRICK_VALUES[len(tree_axes)] and max(edges) > NODE:
+
+        def padded() -> int:
+            return fields * math.prod(NODE * -(-n // NODE) if a in tree_axes else n for a, n in enumerate(edges))
+
+        if padded() > _WHOLE_VALUES[len(tree_axes)]:
+            while padded() > _BRICK_VALUES[len(tree_axes)] and max(edges) > NODE:
                 splittable = [axis for axis in tree_axes if edges[axis] > NODE]
                 axis = max(splittable, key=lambda a: edges[a] / (_ROW_PREFERENCE if a == tree_axes[-1] else 1))
                 edges[axis] = 1 << ((edges[axis] - 1).bit_length() - 1)

@@ -108,8 +108,7 @@ def test_the_least_budget_that_a_refusal_names_works_and_holds(shape, options, t
     series[:5] *= 30
     np.save(tmp_path / "u.npy", series)
     arguments = ["run", str(tmp_path / "u.npy"), "-o", str(tmp_path / "out"), "-q", *options]
-    for _ in range(2):  # the first may have compiled, which takes more
-        refusal = streampod_command(*arguments, "--memory", "50M")
+    refusal = streampod_command(*arguments, "--memory", "50M")
     assert_refused(refusal, r"Use --memory \d+M or more")
     assert not (tmp_path / "out").exists()
     least = int(re.search(r"Use --memory (\d+)M", refusal.stderr)[1])

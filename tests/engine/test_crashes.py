@@ -229,3 +229,8 @@ def test_a_launch_without_mpi4py_is_refused(tmp_path):
     done = streampod_command("run", write_files(tmp_path / "data", SERIES), "-o", tmp_path / "out", env=environment)
     assert done.returncode == 2 and "4 MPI ranks" in done.stderr and "pip install" in done.stderr
     assert not (tmp_path / "out").exists()
+
+
+def test_a_command_that_ranks_do_not_share_runs_once(tmp_path):
+    done = launch(2, *COMMAND, "plan", write_files(tmp_path / "data", SERIES))
+    assert done.returncode == 0 and done.stdout.count("7 snapshots") == 1

@@ -290,3 +290,57 @@ def test_a_replaced_result_keeps_its_numbers_and_says_why_its_modes_are_gone(out
     assert np.allclose(first.coefficients, second.coefficients[:, :2])
     with pytest.raises(streampod.StreampodError, match="open it again"):
         first.modes[0]
+
+
+def test_after_an_append_all_inputs_are_verified_and_none_is_dropped(tmp_path, out):
+    old, new = write_files(tmp_path / "a", SERIES[:12]), write_files(tmp_path / "b", SERIES[12:], start=12)
+    streampod.pod(old, out)
+    streampod.pod(new, out, append=True)
+    assert streampod.verify(out, inputs=True)["true_error"] <= 0.01
+    min(out.rglob("snapshots/*.seg")).unlink()
+    with pytest.raises(streampod.InputError, match="all inputs"):
+        streampod.resume(out)
+    check_against_svd(streampod.pod([old, new], out), SERIES, 0.01)
+
+
+def test_there_is_a_way_back_from_appending_the_wrong_files(tmp_path, out):
+    data, wrong = (
+        write_files(tmp_path / "data", SERIES),
+        write_files(tmp_path / "more", [SERIES[0], spoiled(np.inf)], 30),
+    )
+    streampod.pod(data, out)
+    with pytest.raises(streampod.InputError, match="infinite"):
+        streampod.pod([data, wrong], out)
+    with pytest.warns(UserWarning, match="Left out"):
+        check_against_svd(streampod.pod(data, out), SERIES, 0.01)
+
+
+@pytest.mark.parametrize("forest", ["snapshots", "modes"])
+def test_a_segment_that_is_there_twice_is_not_counted_twice(forest, out):
+    streampod.pod(SERIES, out)
+    segment = next(out.rglob(f"{forest}/*.seg"))
+    copy = shutil.copy(segment, segment.with_stem("0"))
+    assert [fault["file"] for fault in streampod.verify(out)["damage"]] == [str(copy)]
+    check_against_svd(streampod.pod(SERIES, out, modes=3), SERIES)
+
+
+def test_a_job_that_finishes_while_another_starts_is_not_replaced(out):
+    class Slow(Counting):
+        def __len__(self):
+            if not out.exists():
+                streampod.pod(SERIES[:5], out)
+            return super().__len__()
+
+    with pytest.raises(streampod.InputError, match="another job"):
+        streampod.pod(Slow(SERIES), out)
+    check_against_svd(streampod.open(out), SERIES[:5], 0.01)
+
+
+def test_there_is_a_way_back_from_an_overwrite_that_failed(tmp_path, out, reads):
+    data, wrong = write_files(tmp_path / "data", SERIES), write_files(tmp_path / "more", [SERIES[0], spoiled(np.inf)])
+    streampod.pod(data, out)
+    with pytest.raises(streampod.InputError, match="infinite"):
+        streampod.pod(wrong, out, overwrite=True)
+    reads.clear()
+    check_against_svd(streampod.pod(data, out), SERIES, 0.01)
+    assert reads == []
