@@ -87,11 +87,13 @@ class Context:
             finally:
                 finished.set()
 
-        running: list[threading.Event] = []  # not the threads: an interrupted `join` cannot be repeated safely
+        threads: list[threading.Thread] = []
+        running: list[threading.Event] = []  # waited for instead, since an interrupted `join` cannot be repeated
 
         def start() -> None:
             finished = threading.Event()
-            threading.Thread(target=work, args=(finished,), daemon=True).start()
+            threads.append(threading.Thread(target=work, args=(finished,), daemon=True))
+            threads[-1].start()
             running.append(finished)
 
         with blas_threads(blas):
@@ -109,6 +111,8 @@ class Context:
                 for finished in running:
                     finished.wait()
                 raise
+        for thread in threads:
+            thread.join()  # until then, its buffers would count against the next stage
         if failures:
             self.stopping.clear()
             raise min(failures, key=lambda entry: entry[0])[1]

@@ -1,6 +1,7 @@
 """Measuring the process's memory, and what the machine has."""
 
 import ctypes
+import gc
 import math
 import os
 import sys
@@ -122,6 +123,9 @@ class Budget:
     def require(self, needed: int, purpose: str, otherwise: str = "") -> int:
         """Return the spare memory, after checking that it is at least `needed`."""
         spare = self.spare()
+        if spare < needed:
+            gc.collect()
+            spare = self.spare()
         if spare < needed:
             raise self.refusal(needed - spare, purpose, otherwise)
         return spare

@@ -188,7 +188,9 @@ def _wavelet(value: Any) -> str:
 
 def _file_option(name: str, value: Any) -> str:
     if not isinstance(value, str | os.PathLike):
-        raise InputError(f"{name} must name a file. Save the array with numpy.save, and give its path.")
+        from streampod.sources.objects import NamedArray
+
+        return NamedArray.of(value, name)
     text = os.fspath(value)
     return text if name == "weights" and text in ("cells", "coslat") else os.path.abspath(text)
 

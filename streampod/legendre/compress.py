@@ -73,16 +73,19 @@ def compress(series: Series, catalog: Catalog, frame: Frame, target: Path, toler
     def make_consumer() -> Consumer:
         coder = BrickCoder(frame, scan.plan.batch, work)
 
+        def store(piece: Piece, brick: BrickFrame, count: int) -> None:
+            chunks, energy, error = coder.compress(piece.values[:count], brick, piece.row, tolerance)
+            rows = range(piece.row, piece.row + count)
+            writer.add(chunks, ledger_for(piece.part, rows, energy=energy, error=error, time=piece.times[:count]))
+
         def consume(piece: Piece) -> None:
             brick = frame.brick(piece.part, piece.values[0])
             try:
-                chunks, energy, error = coder.compress(piece.values, brick, piece.row, tolerance)
+                store(piece, brick, len(piece.values))
             except BadValues as bad:
                 if bad.row:
-                    consume(piece._replace(values=piece.values[: bad.row], times=piece.times[: bad.row]))
+                    store(piece, brick, bad.row)
                 raise _explain(piece, bad.row, brick, frame, series, catalog) from None
-            rows = range(piece.row, piece.row + len(energy))
-            writer.add(chunks, ledger_for(piece.part, rows, energy=energy, error=error, time=piece.times))
 
         return consume
 

@@ -146,6 +146,21 @@ def checksum(array: NDArray[Any], crc: int = 0) -> int:
     return crc
 
 
+class NamedArray(str):
+    """Stands for an array where a setting holds a file's name. The name changes with the values."""
+
+    contents: Contents
+
+    @classmethod
+    def of(cls, value: Any, role: str) -> "NamedArray":
+        values = np.asarray(np.ma.filled(value, 0) if np.ma.isMaskedArray(value) else value)
+        if values.dtype.kind not in "biuf" or not values.ndim:
+            raise InputError(f"{role} is neither a file's name nor an array of real numbers. Give one of those.")
+        name = cls(f"<{role} of shape {values.shape}, checksum {checksum(values):08x}>")
+        name.contents = contents_of(value if library_of(value) == "xarray" else values, name)
+        return name
+
+
 class ObjectOrigin:
     """Implements `Origin` for one array, or one collection of them."""
 

@@ -16,6 +16,7 @@ from streampod.sources.formats import FileOrigin
 from streampod.sources.geometry import geometry_of, same_coordinates
 from streampod.sources.kinds import kind_by_suffix
 from streampod.sources.names import listing
+from streampod.sources.objects import NamedArray
 from streampod.sources.protocol import Layout, ReadOptions
 from streampod.sources.selection import SELECTION, whole_axis
 
@@ -46,14 +47,7 @@ class Overlay:
 
 
 def read_array(spec: str, layout: Layout, options: ReadOptions | None = None) -> NDArray[np.float64] | Overlay:
-    path, name = spec, ""
-    if not os.path.exists(os.path.expanduser(spec)) and ":" in spec:
-        splits = [(spec[:place], spec[place + 1 :]) for place, letter in enumerate(spec) if letter == ":"]
-        path, name = next((split for split in splits if os.path.exists(os.path.expanduser(split[0]))), splits[-1])
-    path = os.path.abspath(os.path.expanduser(path))
-    described = options if options and kind_by_suffix(path) in ("raw", None) else ReadOptions()
-    own_options = replace(described, fields=(name,) if name else ())
-    contents = FileOrigin(FileSet(groups=[(path,)]), own_options).open(0)[0]
+    path, name, contents = (spec, "", spec.contents) if isinstance(spec, NamedArray) else _open(spec, options)
     wholes = [
         whole_axis(layout.attributes.get(axis, {}).get(SELECTION), n)
         for axis, n in zip(layout.axes, layout.shape, strict=True)
@@ -85,6 +79,18 @@ def read_array(spec: str, layout: Layout, options: ReadOptions | None = None) ->
     shape = tuple(length if axis in axes else 1 for axis, length in enumerate(layout.shape))
     overlay = Overlay(path, variable, axes, shape)
     return overlay if math.prod(shape) > _MOST_HELD and layout.point_order is None else overlay[whole_box(shape)]
+
+
+def _open(spec: str, options: ReadOptions | None) -> tuple[str, str, Contents]:
+    """The path, the name within the file, and the file's contents."""
+    path, name = spec, ""
+    if not os.path.exists(os.path.expanduser(spec)) and ":" in spec:
+        splits = [(spec[:place], spec[place + 1 :]) for place, letter in enumerate(spec) if letter == ":"]
+        path, name = next((split for split in splits if os.path.exists(os.path.expanduser(split[0]))), splits[-1])
+    path = os.path.abspath(os.path.expanduser(path))
+    described = options if options and kind_by_suffix(path) in ("raw", None) else ReadOptions()
+    own_options = replace(described, fields=(name,) if name else ())
+    return path, name, FileOrigin(FileSet(groups=[(path,)]), own_options).open(0)[0]
 
 
 def _without_colours(path: str, variable: Variable) -> Variable:

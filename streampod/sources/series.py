@@ -68,6 +68,11 @@ class InputTable(Sequence[Input]):
     def __len__(self) -> int:
         return len(self._names)
 
+    def __iter__(self) -> Iterator[Input]:
+        rows = zip(*[iter(self._rows)] * 7, strict=True)
+        for name, (start, end, size, _, *steps) in zip(self._names, rows, strict=True):
+            yield Input(name, self._stamps[start:end].decode(), len(range(*steps)), size)
+
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
             return [self[each] for each in range(len(self))[index]]

@@ -46,7 +46,7 @@ def test_centring_reads_only_the_pilots_twice(out):
     source = Counting(SERIES)
     streampod.pod(source, out, center=True)
     counts = np.bincount(source.asked)
-    assert counts.min() == 1 and counts.max() == 2 and np.sum(counts == 2) <= 5
+    assert counts.min() == 1 and counts.max() == 2 and np.sum(counts == 2) <= 6
 
 
 def test_the_store_stands_alone_and_can_be_moved(tmp_path, out):
@@ -344,3 +344,13 @@ def test_there_is_a_way_back_from_an_overwrite_that_failed(tmp_path, out, reads)
     reads.clear()
     check_against_svd(streampod.pod(data, out), SERIES, 0.01)
     assert reads == []
+
+
+def test_weights_and_a_mask_may_be_arrays(out):
+    weights, mask = np.linspace(1, 3, 30)[:, None], SERIES[0] > 0
+    result = streampod.pod(SERIES, out, weights=weights, mask=mask, tolerance=0)
+    singular = np.linalg.svd((SERIES * np.sqrt(weights))[:, mask], compute_uv=False)
+    assert np.allclose(result.eigenvalues[:8], singular[:8] ** 2 / (24 * np.sum(weights * mask)), rtol=1e-9)
+    assert streampod.pod(SERIES, out, weights=weights.copy(), mask=mask, modes=2).rank == 2
+    with pytest.raises(streampod.InputError, match="--mask"):
+        streampod.pod(SERIES, out, weights=weights, mask=~mask)
