@@ -17,6 +17,7 @@ import numpy as np
 from cylinder import measured_run
 
 import streampod
+import streampod.result  # now, so that a broken install shows before the long run
 from streampod.adaptive.geometry import Geometry, batches
 from streampod.adaptive.grid import Grid, distinct, treecodes
 from streampod.adaptive.output import lay_out_wabbit
