@@ -1,0 +1,39 @@
+"""Stores as released versions wrote them, which every later version must open whole and go on with.
+
+Each archive holds the folders of `JOBS`, run on the first 10 of `SERIES` and followed by `dmd(rank=5)`.
+Never remake one.
+"""
+
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from oracle import Counting
+
+import streampod
+
+T, Y, X = np.ogrid[:12, :32, :32]
+SERIES = 3 + np.cos(np.pi * X / 16 - 0.5 * T) * np.sin(np.pi * Y / 16) + 0.3 * np.cos(np.pi * Y / 8 - 1.3 * T)
+JOBS = {
+    "legendre": (np.where(X == Y, np.nan, SERIES), {"center": True, "error": 1e-6, "weights": 1.0 + Y[0]}),
+    "cdf44": (SERIES, {"wavelet": "cdf44", "block_size": 17, "error": 1e-6}),
+}
+
+
+@pytest.mark.parametrize("job", JOBS)
+@pytest.mark.parametrize("archive", ["format-1.tar.gz"])
+def test_a_released_store_opens_and_takes_more_snapshots(archive, job, tmp_path):
+    with tarfile.open(Path(__file__).parents[1] / "data" / archive) as file:
+        file.extractall(tmp_path, filter="data")
+    out, (series, options) = tmp_path / job, JOBS[job]
+    assert streampod.verify(out)["damage"] == [] and streampod.info(out)["status"] == "complete"
+    old = streampod.open(out)
+    for fields in (old.snapshots, old.reconstruction):
+        assert np.allclose(fields[:], series[:10], rtol=0, atol=2e-3, equal_nan=True)
+    assert np.allclose(sorted(np.angle(old.dmd(rank=5).eigenvalues)), [-1.3, -0.5, 0, 0.5, 1.3], atol=1e-3)
+
+    source = Counting(series)
+    new = streampod.pod(source, out, **options)
+    assert source.asked == [10, 11]
+    assert np.allclose(new.reconstruction[:], series, rtol=0, atol=2e-3, equal_nan=True)
