@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 from typing import Any
 
 import click
@@ -81,6 +82,8 @@ def spod(out: str, **settings: Any) -> None:
 @_delivery
 def mpod(out: str, splits: tuple[str, ...], more_splits: tuple[str, ...], **settings: Any) -> None:
     """Multiscale POD of the snapshots stored in OUT."""
+    if more_splits and not os.path.isdir(out) and os.path.isdir(more_splits[-1]):  # mpod --split 1 2 OUT
+        out, more_splits = more_splits[-1], (out, *more_splits[:-1])
     _analyse(out, "mpod", "dt rank splits energies bands coefficients", splits=splits + more_splits, **settings)
 
 

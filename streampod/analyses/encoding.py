@@ -115,6 +115,7 @@ class Encoder:
         else:
             adaptive: Any = stored.basis
             self._basis = replace(adaptive, recipe=replace(adaptive.recipe, threshold=None, tolerance_given=True))
+            self._layout = replace(adaptive.layout, dtype="float64")  # with the derived fields, if there are any
         self._settings = replace(series.settings, tolerance=tolerance)
         series.kind.load_kernels(self._settings, self._layout)
         combination.load_kernels()
@@ -127,9 +128,12 @@ class Encoder:
 
     def encode(self, series: Any, catalog: Catalog, folder: Path) -> tuple[Forest, Forest]:
         """The catalog's snapshots as stored trees, and as trees whose plain dot product is the inner product."""
+        basis = self._basis
         if not getattr(series, "adaptive", False):
             series = Relaid(series, self._layout)
-        self._basis.compress(series, catalog, make_folder(folder / "trees"), self._tolerance, self.context)
+            if not isinstance(basis, LegendreBasis):  # an array on the finest level is a full tree
+                basis = replace(basis, recipe=replace(basis.recipe, dense_level=basis.level))
+        basis.compress(series, catalog, make_folder(folder / "trees"), self._tolerance, self.context)
         if isinstance(self._basis, LegendreBasis):
             self._basis.frame.forget()
         trees = Forest(folder / "trees", self._basis.block_size, catalog.rows())

@@ -52,7 +52,7 @@ def open_new(inputs: Any, stored: StoredResult, options: Mapping[str, Any]) -> A
     shape = tuple(inputs.shape[1:]) if hasattr(inputs, "shape") else getattr(first, "shape", None)
     if shape == _snapshot_shape(stored) and not options:
         return _open_plain(inputs, stored)
-    files, settings = names_files(inputs), stored.series.settings
+    settings = stored.series.settings
     unexplained = (
         not options and not hasattr(inputs, "dims") and settings.read == ReadOptions(fields=settings.read.fields)
     )
@@ -61,14 +61,21 @@ def open_new(inputs: Any, stored: StoredResult, options: Mapping[str, Any]) -> A
             f"The array has the shape {shape_text(getattr(inputs, 'shape', shape))}, and a snapshot of "
             f"{stored.folder.root} has {shape_text(_snapshot_shape(stored))}. Give one, or a series with time first."
         )
-    settings = replace(settings, read=_read_options(stored, options))
-    series = open_inputs(inputs, settings, stored.series)
+    try:
+        return _open_like_job(inputs, stored, options)
+    except InputError:
+        if options or not (plain := _open_plain_files(inputs, stored)):
+            raise
+    return plain
+
+
+def _open_like_job(inputs: Any, stored: StoredResult, options: Mapping[str, Any]) -> Any:
+    series = open_inputs(inputs, replace(stored.series.settings, read=_read_options(stored, options)), stored.series)
     try:
         if series.failure:
             raise series.failure
-        _require_like_store(
-            series, stored, renamed="fields" in options or (not files and len(stored.layout.fields) == 1)
-        )
+        nameless = not names_files(inputs) and len(stored.layout.fields) == 1
+        _require_like_store(series, stored, renamed="fields" in options or nameless)
     except BaseException:
         series.close()
         raise
@@ -89,6 +96,21 @@ def _open_plain(inputs: Any, stored: StoredResult) -> Any:
     components = int(time_first) if len(stored.layout.fields) > 1 else None
     series = open_series(inputs, ReadOptions(time_axis=0 if time_first else None, component_axis=components))
     return Relaid(series, replace(stored.layout, dtype="float64", attributes=series.layout.attributes))
+
+
+def _open_plain_files(inputs: Any, stored: StoredResult) -> Relaid | None:
+    """A .npy file names no fields, so its shape alone says whether it holds snapshots like the result's own."""
+    if not names_files(inputs):
+        return None
+    fields, several = len(stored.layout.fields), [ReadOptions(component_axis=0), ReadOptions(component_axis=1)]
+    for options in several if fields > 1 else [ReadOptions()]:
+        with suppress(InputError):
+            series = open_series(inputs, options, known=stored.layout)
+            layout, bare = series.layout, all(source.name.lower().endswith(".npy") for source in series.inputs)
+            if bare and not series.failure and (len(layout.fields), layout.shape) == (fields, stored.layout.shape):
+                return Relaid(series, replace(stored.layout, dtype="float64", attributes=layout.attributes))
+            series.close()
+    return None
 
 
 def _read_options(stored: StoredResult, options: Mapping[str, Any]) -> ReadOptions:

@@ -60,6 +60,10 @@ def test_spod_exports_modes_at_chosen_frequencies(result, tmp_path):
     )
 
 
+def test_mpod_takes_its_folder_after_the_splits(result):
+    assert json.loads(command("mpod", "--split", 0.8, 2, result.path, "--json"))["splits"] == [0.8, 2]
+
+
 @pytest.mark.parametrize("splits", [["0.8", "2"], ["2,0.8"], ["0.8", "--split", "2"]])
 def test_mpod_takes_its_splits_in_any_form(result, tmp_path, splits):
     target = tmp_path / "coefficients.csv"

@@ -1,6 +1,7 @@
 import h5py
 import numpy as np
 import pytest
+from adaptive.tree_oracles import graded_places, sampled, write_file
 from analysis_cases import stored, waves
 
 import streampod
@@ -129,6 +130,30 @@ def test_the_papers_wavelets(tmp_path):
     result = stored(data, tmp_path, wavelet="cdf44", block_size=17, center=True, modes=6, tolerance=1e-6)
     found = result.projection(data[:3])
     assert np.allclose(found.coefficients, result.coefficients[:3], atol=1e-5) and found.residuals.max() < 1e-9
+
+
+@pytest.mark.parametrize("derive", [None, "vorticity"])
+def test_arrays_on_the_finest_level_of_an_adaptive_store(tmp_path, derive):
+    rng = np.random.default_rng(0)
+    for step in range(3):
+        places = graded_places(rng.random((1, 2)), 2, 3)
+        for name in ("ux", "uy"):
+            leaves = sampled(lambda y, x: rng.standard_normal(y.shape), places, (4, 8))
+            write_file(tmp_path / f"{name}_{step}.h5", leaves, time=step)
+    result = stored(str(tmp_path / "u*.h5"), tmp_path, fields=["ux", "uy"], derive=derive, center=True)
+    np.save(tmp_path / "new.npy", result.snapshots[:])
+    near = {"rtol": 0, "atol": 1e-6 * abs(result.coefficients).max()}
+    assert np.allclose(result.project(result.snapshots[1]), result.coefficients[1], **near)
+    for inputs in (result.snapshots[:], tmp_path / "new.npy"):
+        assert np.allclose(result.project(inputs), result.coefficients, **near)
+
+
+def test_a_numpy_file_needs_no_names(tmp_path):
+    data = waves(10)
+    with h5py.File(tmp_path / "old.h5", "w") as file:
+        file["u"] = data[:7]
+    np.save(tmp_path / "new.npy", data[7:])
+    assert_projects(stored(tmp_path / "old.h5", tmp_path), tmp_path / "new.npy", data[7:])
 
 
 def test_inputs_unlike_the_store_are_refused(tmp_path):
