@@ -46,6 +46,9 @@ def fit_blocks(layout: Layout, block_size: tuple[int, ...] | None, order: int, n
     if block_size is None:
         usual = [level for level, intervals in fitting.items() if min(intervals) >= _USUAL_INTERVALS]
         levels = usual[-1:] or list(fitting)[:1]
+        # Blocks merge only from level 2 on. A larger grid that does not split so far would silently stay as it is.
+        if max(fitting, default=0) < 2 and max(spans, default=0) > _USUAL_INTERVALS:
+            levels = []
     else:
         wanted = tuple(size - 1 for size in block_size) * (len(shape) if len(block_size) == 1 else 1)
         levels = [level for level, intervals in fitting.items() if wanted in (intervals, intervals[::-1])]
@@ -53,7 +56,8 @@ def fit_blocks(layout: Layout, block_size: tuple[int, ...] | None, order: int, n
         sizes = " or ".join(",".join(str(count + 1) for count in intervals) for intervals in fitting.values())
         raise InputError(
             f"{name}: a grid of {' × '.join(map(str, layout.shape))} points does not fit the blocks of a cdf wavelet. "
-            "Each axis needs 2^J·(Bs−1) points, or one more, with the same J and an odd block size Bs. "
+            "Each axis needs 2^J·(Bs−1) points, or one more, with the same J and an odd block size Bs; nothing adapts "
+            "unless J is 2 or more. "
             f"Use --wavelet legendre, which takes any grid{f', or --block-size {sizes}' if sizes else ''}."
         )
     periodic = tuple(length % 2 == 0 for length in shape)

@@ -52,6 +52,8 @@ def estimate(series: Any, settings: Settings, spare_bytes: int, threads: int, sa
         f"wavelet cdf{geometry.order}{geometry.lifting}, blocks of {block_text(geometry)} points, {tree}; "
         + (f"{walls} of {geometry.axes} axes not periodic" if walls else "periodic")
     ]
+    if recipe.dense_level is not None:
+        description.append("energies and errors are integrals of the interpolated fields, not sums over the points")
     if settings.adapt:
         description.append(f"adapted with the threshold {settings.adapt:g} in {settings.eps_norm}")
     least, size = needs["shared"] + needs["each"], None

@@ -36,6 +36,7 @@ def vorticity_fields(fields: tuple[str, ...], axes: int, name: str) -> tuple[str
         raise InputError(
             f"{name}: --derive vorticity needs a 2D or 3D grid and one velocity component for each axis, but the grid "
             f"has {axes} and the fields are {', '.join(fields)}. Name them in the order x, y, z: --field ux --field uy."
+            + (" If an axis of the array holds them, give it with --component-axis." if len(fields) == 1 else "")
         )
     return VORTICITY_FIELDS[axes]
 
