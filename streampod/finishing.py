@@ -98,7 +98,8 @@ def _remark_on(solution: Solution, settings: Settings, context: Context) -> None
             "rounding." + (" A smaller --tolerance may show more." if certificate.compression_error > 1e-13 else "")
         )
     elif settings.error is not None and bound > settings.error:
-        way_out = "Allow more --modes to meet it." if rank == settings.modes else "The store cannot certify less."
+        way_out = f"Compression alone lost {certificate.compression_error:.3g}."
+        way_out = "Allow more --modes to meet it." if rank == settings.modes else way_out
         notice(f"With {rank} modes the error bound is {bound:.3g}, so --error {settings.error:g} is not met. {way_out}")
     elif isinstance(settings.modes, int) and rank < settings.modes:
         notice(f"{rank} modes meet --error {settings.error:g}, which is fewer than the {settings.modes} allowed.")

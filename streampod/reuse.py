@@ -174,14 +174,16 @@ def judge_store(
             "are read again, with a finer tolerance.",
             stored.tolerance * max(1e-4, 0.7 * settings.store_tolerance / lost),
         )
-    if math.isinf(lost) or (lost >= 0.99 * root and settings.modes is None):
+    # A choice of modes, or of the paper's threshold alone, stands; the result then says that the error is not met.
+    binding = settings.modes is None and (settings.error_given or settings.adapt is None)
+    if math.isinf(lost) or (lost >= 0.99 * root and binding):
         remedy = (
             "Use a smaller --adapt or a looser --error." if settings.adapt else f"A looser --error may do. {WAYS_OUT}"
         )
         raise InputError(
             f"Compression alone lost {lost**2:.3g} of the energy, so the error cannot be certified. {remedy}"
         )
-    if lost > _USUAL_SHARE * root:
+    if _USUAL_SHARE * root < lost < root:
         reporter.notice(
             f"Compression takes {lost / root:.0%} of the root of --error, so there may be more modes than a finer "
             "store would need."

@@ -31,6 +31,7 @@ class Settings:
     read: ReadOptions = field(default_factory=ReadOptions)
     # What to deliver. These may change between runs on one store.
     error: float | None = DEFAULT_ERROR
+    error_given: bool = True
     modes: int | str | None = None  # a number, or "auto"
     tolerance: float | None = None  # as the user gave it
     dt: float | None = None
@@ -60,7 +61,7 @@ class Settings:
     def meaning(self) -> dict[str, Any]:
         """The settings that a store is bound to, by option name."""
         values = self.to_json()
-        for name in ("error", "modes", "tolerance", "dt"):
+        for name in ("error", "error_given", "modes", "tolerance", "dt"):
             del values[name]
         read = values.pop("read")
         del read["lists"], read["fields"]  # the layout has the fields that these led to
@@ -101,7 +102,7 @@ def parse_settings(options: Mapping[str, Any]) -> Settings:
         order=_choice("order", given.pop("order", "C"), ("C", "F")),
         offset=parse_count("offset", given.pop("offset", 0), 0),
     )
-    unknown = sorted(set(given) - (set(Settings.__slots__) - {"read"}))
+    unknown = sorted(set(given) - (set(Settings.__slots__) - {"read", "error_given"}))
     if unknown:
         raise TypeError(f"unknown option {unknown[0]!r}")
     if len(set(read.fields)) < len(read.fields):
@@ -126,7 +127,7 @@ def parse_settings(options: Mapping[str, Any]) -> Settings:
         given["wavelet"] = _wavelet(given["wavelet"])
     given["scale"] = _scales(given.get("scale", ()))
     given["block_size"] = _sizes("block_size", given.get("block_size"))
-    settings = Settings(read=read, **given)
+    settings = Settings(read=read, error_given=given.get("error") is not None, **given)
     _check_together(settings)
     return settings
 
@@ -136,7 +137,7 @@ def with_rank(settings: Settings, error: Any, modes: Any) -> Settings:
     if error is None and modes is None:
         return settings
     chosen = parse_settings({"error": error, "modes": modes})
-    return replace(settings, error=chosen.error, modes=chosen.modes, tolerance=None)
+    return replace(settings, error=chosen.error, error_given=chosen.error_given, modes=chosen.modes, tolerance=None)
 
 
 def _check_together(settings: Settings) -> None:

@@ -96,6 +96,19 @@ def require_equal_counts(labels: Sequence[str], columns: Sequence[Family]) -> No
         raise InputError(f"The fields have different numbers of files: {counts}. Give one file of each for every time.")
 
 
+def _labels(families: list[Family]) -> list[str]:
+    """What tells the families' names apart."""
+    words = [_words(family) for family in families]
+    labels = ["_".join(word for word in own if not all(word in other for other in words)) for own in words]
+    return sorted(label or stem_of(family[0]) for label, family in zip(labels, families, strict=True))
+
+
+def only_vector(families: list[Family]) -> tuple[str, ...]:
+    """The components' names, if the series of files are those of one vector and nothing else."""
+    names = _labels([family for family in families if len(family) > 1])
+    return next((tuple(vector) for vector in vectors_among(names).values() if len(vector) == len(names) > 1), ())
+
+
 def only_series(paths: list[str], families: list[Family], named: set[str], fields: Sequence[str]) -> list[str]:
     """The files of the one series among `paths`. Lone files beside it stay only if they are `named` by the user."""
     several = [family for family in families if len(family) > 1]
@@ -111,9 +124,7 @@ def only_series(paths: list[str], families: list[Family], named: set[str], field
     if not several and not _look_like_fields(lone, named):
         return paths
     families = several if len(several) > 1 else families
-    words = [_words(family) for family in families]
-    labels = ["_".join(word for word in own if not all(word in other for other in words)) for own in words]
-    names = sorted(label or stem_of(family[0]) for label, family in zip(labels, families, strict=True))
+    names = _labels(families)
     asked = f" --field {', '.join(fields)} does not tell them apart." if fields else ""
     raise InputError(
         f"{os.path.commonpath(paths)} holds several series of files: {listing(names)}.{asked} Choose with "

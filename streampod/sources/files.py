@@ -49,9 +49,10 @@ def find_files(inputs: Any, options: ReadOptions) -> FileSet:
         return _from_timeline([entry for path in collections for entry in indexes.pvd_timeline(path)])
     paths = natural_order(of_one_format(found, named, options, listing(given, 3)))
     by_name = families.families_of(paths)
-    columns = families.columns_for(options.fields, paths, by_name)
+    wanted = options.fields or families.only_vector(by_name)
+    columns = families.columns_for(wanted, paths, by_name)
     if columns and (len(columns) > 1 or not _are_all_lone(by_name, paths, named)):
-        groups, fields = families.paired(options.fields, columns), options.fields
+        groups, fields = families.paired(wanted, columns), wanted
     else:
         groups, fields = [(path,) for path in families.only_series(paths, by_name, named, options.fields)], ()
     used = {path for group in groups for path in group}

@@ -155,17 +155,16 @@ def test_only_the_damaged_segment_is_rebuilt(tmp_path, monkeypatch):
     assert source.asked == [2, 3]
 
 
-CASES = {
-    "legendre": (np.where(np.eye(64), np.nan, waves(12, (64, 64))), ["--center"]),
-    "cdf44": (waves(12, (64, 64)), ["--wavelet", "cdf44", "--block-size", "17"]),
-}
-
-
-@pytest.fixture(scope="module", params=CASES)
+@pytest.fixture(scope="module", params=["masked", "adaptive"])
 def job(request, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("job")
-    series, options = CASES[request.param]
-    arguments = ["run", str(write_files(folder / "data", series)), "--error", "1e-4", *options]
+    folder, series = tmp_path_factory.mktemp("job"), waves(12, (64, 64))
+    if request.param == "masked":
+        inputs = [str(write_files(folder / "data", np.where(np.eye(64), np.nan, series))), "--center"]
+    else:
+        adapted = streampod.pod(series, folder / "adapted", wavelet="cdf44", block_size=9, adapt=1e-3, modes=1)
+        adapted.export(folder / "data.wabbit", snapshots=range(12))
+        inputs = [str(folder / "data.wabbit")]
+    arguments = ["run", *inputs, "--error", "1e-4"]
     assert streampod_command(*arguments, "-o", folder / "whole").returncode == 0
     return arguments, streampod.open(folder / "whole")
 

@@ -354,3 +354,21 @@ def test_weights_and_a_mask_may_be_arrays(out):
     assert streampod.pod(SERIES, out, weights=weights.copy(), mask=mask, modes=2).rank == 2
     with pytest.raises(streampod.InputError, match="--mask"):
         streampod.pod(SERIES, out, weights=weights, mask=~mask)
+
+
+def test_the_files_of_one_vector_need_no_field_option(tmp_path, out):
+    series = np.stack([SERIES, SERIES[::-1]], axis=1)
+    for step, field in np.ndindex(24, 2):
+        np.save(tmp_path / f"u{'xy'[field]}_{step}.npy", series[step, field])
+    result = streampod.pod(tmp_path, out)
+    assert result.fields == ("ux", "uy")
+    check_against_svd(result, series, 0.01)
+
+
+def test_a_coarse_threshold_decides_unless_an_error_is_asked_for(out):
+    series = waves(6, (64, 64)) + 0.2 * np.random.default_rng(0).standard_normal((6, 64, 64))
+    options = {"wavelet": "cdf44", "block_size": 9, "adapt": 100}
+    with pytest.raises(streampod.InputError, match="smaller --adapt"):
+        streampod.pod(series, out, error=0.01, **options)
+    with pytest.warns(UserWarning, match="is not met"):
+        assert streampod.pod(series, out, **options).error_bound > 0.01

@@ -72,7 +72,7 @@ def test_fields_pair_their_files(tmp_path, pattern, fields):
     ("names", "options", "message"),
     [
         ("p_1.h5 p_2.h5 ux_1.h5 ux_2.h5 uy_1.h5 uy_2.h5", {}, "p, ux, uy"),
-        ("u10_2001.nc u10_2002.nc v10_2001.nc v10_2002.nc", {}, "u10, v10"),
+        ("u10_2001.nc u10_2002.nc sst_2001.nc sst_2002.nc", {}, "sst, u10"),
         ("ux_1.h5 uy_1.h5", {}, "ux, uy"),
         ("u.npy v.npy", {}, "u, v"),
         ("u_1.h5 u_2.h5 v_1.h5 v_3.h5", {"fields": ("u", "v")}, "u_2.h5 has no partner"),
