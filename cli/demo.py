@@ -1,6 +1,5 @@
 """The command that shows the program at work on a sample flow."""
 
-import importlib.util
 from typing import Any
 
 import click
@@ -30,8 +29,10 @@ def demo(out: str, **settings: Any) -> None:
     sample = write_sample(out)
     display.fact(f"The sample is a vortex street behind a cylinder: {sample}")
     result = streampod.pod(sample, out, center=True, **settings)
-    page = result.report(**settings) if importlib.util.find_spec("matplotlib") else None
+    try:
+        closing = f"Open the report in a browser: {result.report(**settings)}"
+    except streampod.InputError as error:  # such as matplotlib's absence, which the decomposition does not mind
+        closing = f"There is no report. {error}"
     if not display.quiet:
         show_result(out, streampod.info(out), next_steps=True)
-        plots = 'For the report, run in the streampod folder: pip install ".[plots]"'
-        click.echo(f"\nOpen the report in a browser: {page}" if page else f"\n{plots}")
+        click.echo(f"\n{closing}")

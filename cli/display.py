@@ -47,7 +47,7 @@ class Display(Reporter):
 
     def show_stage(self, stage: Stage, ended: bool) -> None:
         now = time.monotonic()
-        if self.quiet or not (ended or self._terminal or now - self._last_line > _LOG_SECONDS):
+        if self.quiet or not (ended or self._terminal or now - max(self._last_line, stage.started) > _LOG_SECONDS):
             return
         if ended and now - stage.started < 0.5 and stage.name not in _MAIN_STAGES:
             click.echo("\r\x1b[K" if self._terminal else "", err=True, nl=False)
