@@ -92,6 +92,7 @@ def _heed_signals(display: Display) -> Callable[[], NoReturn]:
 
 
 def main() -> None:
+    gc.set_threshold(100_000)  # importing the compiler makes that many objects, and none of them is garbage
     display = Display(silent=launched_as()[0] > 0)
     stop = _heed_signals(display)
     try:

@@ -21,7 +21,7 @@ from streampod.store.folder import remove
 from streampod.store.forest import Forest
 
 _WEAK = 1e-8  # of the trace: rounding in the correlation then tilts a mode by up to some 1e-7
-_ORTHONORMAL = 5e-7
+_ORTHONORMAL = 4e-6  # as measured on the stored modes; 1e-5 is promised
 _SIGN_LEVEL = 0.4321  # not a value that a sampled wave is likely to take exactly
 
 
