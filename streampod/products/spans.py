@@ -57,16 +57,17 @@ def even_cuts(forest: Forest, shares: int) -> list[int]:
             if part not in samples:
                 samples = {part: _sample_keys(forest, part)}
             share = 1 - (reached[number] - target) / forest.part_blocks[part]
-            key = int(samples[part][round(share * (len(samples[part]) - 1))])
+            key = int(samples[part][min(round(share * len(samples[part])), len(samples[part]) - 1)])
         cuts.append(position(part, key))
     return cuts
 
 
 def _sample_keys(forest: Forest, part: int) -> np.ndarray:
     """Ascending keys, as dense as the part's blocks are: where chunks start, if rows have many."""
-    keys = [np.zeros(1, np.int64)]
+    keys = []
     for row in np.unique(np.linspace(0, len(forest) - 1, 5).astype(int)).tolist():
         rows = range(row, row + 1)
         chunks = forest.chunks(part, rows)
         keys.append(chunks["first_key"] if len(chunks) >= 4 else forest.load(chunks, rows).keys)
-    return np.sort(np.concatenate(keys))
+    found = np.sort(np.concatenate(keys))
+    return found if len(found) else np.zeros(1, np.int64)
