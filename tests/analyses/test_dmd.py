@@ -10,7 +10,9 @@ def assert_matches_dense(dmd, matrix, tolerance, roots=1.0):
     places = paired(dmd.eigenvalues, eigenvalues)
     assert np.allclose(dmd.eigenvalues[places], eigenvalues, rtol=0, atol=tolerance)
     found = (columns(dmd.modes[:], roots) * dmd.amplitudes)[:, places]
-    assert (np.linalg.norm(found - terms, axis=0) <= 10 * tolerance * np.linalg.norm(terms, axis=0)).all()
+    # The dense reference rounds relative to a whole snapshot, which a large mean puts above a weak term's tolerance.
+    rounding = 32 * np.finfo(float).eps * np.linalg.norm(matrix[:, 0])
+    assert (np.linalg.norm(found - terms, axis=0) <= 10 * tolerance * np.linalg.norm(terms, axis=0) + rounding).all()
     assert np.allclose(dmd.residuals[places], residuals, rtol=0, atol=max(tolerance, 1e-6))
 
 
