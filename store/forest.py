@@ -135,17 +135,14 @@ class Forest:
         """The room that each chunk takes when decoded."""
         return (decoded_bytes(chunks["rows"], chunks["blocks"], chunks["planes"], self.size) + 7) & ~7
 
-    def load(
-        self, chunks: Table, rows: range, keys: range = ALL_KEYS, buffer: NDArray[np.uint8] | None = None
-    ) -> Blocks:
+    def load(self, chunks: Table, rows: range, keys: range = ALL_KEYS) -> Blocks:
         """Read, check and decode `chunks`, and list their blocks within `rows` and `keys`.
 
-        Allocates `TABLE_BYTES` for each block of the chunks, and their `data_bytes` unless `buffer` has the room.
+        Allocates `TABLE_BYTES` for each block of the chunks, and their `data_bytes`.
         """
         room = self.data_bytes(chunks)
         starts = np.cumsum(room) - room
-        total = int(room.sum())
-        data = buffer[:total] if buffer is not None and len(buffer) >= total else np.empty(total, np.uint8)
+        data = np.empty(int(room.sum()), np.uint8)
         ends = starts + decoded_bytes(chunks["rows"], chunks["blocks"], chunks["planes"], self.size)
         edges = [*np.flatnonzero(np.diff(chunks["segment"], prepend=-1)).tolist(), len(chunks)]
         for first, end in pairwise(edges):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streampod.arrays import Bytes, Ints
+from streampod.arrays import Ints
 from streampod.store.forest import ALL_KEYS, TABLE_BYTES, Blocks, Forest
 from streampod.store.segments import Table
 
@@ -51,8 +51,8 @@ class Slice:
                 groups.append(Slice(self.forest, self.rows[start:stop], self.keys, chunks))
         return groups
 
-    def load(self, buffer: Bytes | None = None) -> Blocks:
-        return self.forest.load(self.chunks, self.rows, self.keys, buffer)
+    def load(self) -> Blocks:
+        return self.forest.load(self.chunks, self.rows, self.keys)
 
 
 def column_bytes(forest: Forest) -> int:
