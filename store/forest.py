@@ -13,8 +13,8 @@ import numpy as np
 from numcodecs import zstd
 from numpy.typing import NDArray
 
-from streampod.store import codec, segments
-from streampod.store.chunks import KEY_END, decoded_bytes
+from streampod.store import golomb, segments, unpacking
+from streampod.store.chunks import KEY_END, plane_bytes
 from streampod.store.errors import DamageError
 from streampod.store.segments import Table, segment_names
 
@@ -22,7 +22,7 @@ Ints = NDArray[np.int64]
 ALL_KEYS = range(KEY_END)
 INDEX_CACHE_BYTES = 4 << 20
 READ_BYTES = 1 << 20  # neighbouring chunks are read together up to this size
-TABLE_BYTES = 40  # of `Blocks.table`, for each block
+TABLE_BYTES = 32  # of `Blocks.table`, for each block
 
 LOCATED = np.dtype([*segments.INDEX.descr, ("segment", "<i8")])
 _COLUMNS = LOCATED.itemsize // 8  # numpy selects rows of a plain matrix much faster than entries with fields
@@ -30,7 +30,10 @@ _COLUMNS = LOCATED.itemsize // 8  # numpy selects rows of a plain matrix much fa
 
 @dataclass(frozen=True, slots=True)
 class Blocks:
-    """Decoded chunks, still as byte planes, with a table of their blocks. Rows count from the first one asked for."""
+    """Loaded chunks, with a table of their blocks. Rows count from the first one asked for.
+
+    A row's blocks from one chunk are listed together, by ascending key.
+    """
 
     size: int
     data: NDArray[np.uint8]
@@ -39,20 +42,26 @@ class Blocks:
 
     @property
     def keys(self) -> Ints:
-        return self.table[:, codec.KEY]
+        return self.table[:, unpacking.KEY]
 
     @property
     def rows(self) -> Ints:
-        return self.table[:, codec.ROW]
+        return self.table[:, unpacking.ROW]
 
     def unpack(self, entries: Ints, targets: Ints, out: NDArray[Any], factors: NDArray[Any] | None = None) -> None:
         """Write the blocks `entries` to the flat array `out`, each at its index in `targets`.
 
-        The stored integers are multiplied by `factors[row]`, of the type of `out`; by default these are the steps.
+        The stored integers are multiplied by `factors[row]`; by default these are the steps.
         """
-        codec.unpack(
-            self.data, self.table, entries, targets, self.steps if factors is None else factors, self.size, out
-        )
+        self._unpack(entries, targets, out, self.steps if factors is None else factors)
+
+    def unpack_integers(self, entries: Ints, targets: Ints, out: NDArray[Any]) -> bool:
+        """The stored integers themselves, to float64 or int16. False if they may not fit."""
+        return self._unpack(entries, targets, out, np.ones(len(self.steps), out.dtype))
+
+    def _unpack(self, entries: Ints, targets: Ints, out: NDArray[Any], factors: NDArray[Any]) -> bool:
+        work = np.empty(golomb.SCRATCH_WORDS, np.int64)
+        return bool(unpacking.unpack(self.data, self.table, entries, targets, factors, self.size, work, out))
 
     def values(self, entries: Ints) -> NDArray[np.float64]:
         """The blocks `entries`, as (len(entries), size)."""
@@ -132,46 +141,54 @@ class Forest:
         return np.concatenate(found).reshape(-1).view(LOCATED)
 
     def data_bytes(self, chunks: Table) -> Ints:
-        """The room that each chunk takes when decoded."""
-        return (decoded_bytes(chunks["rows"], chunks["blocks"], chunks["planes"], self.size) + 7) & ~7
+        """The room that each chunk takes when loaded."""
+        planes = plane_bytes(chunks["rows"], chunks["blocks"], chunks["planes"], self.size)
+        return np.where(chunks["planes"] == unpacking.GOLOMB, chunks["length"], planes)
 
     def load(self, chunks: Table, rows: range, keys: range = ALL_KEYS) -> Blocks:
-        """Read, check and decode `chunks`, and list their blocks within `rows` and `keys`.
+        """Read and check `chunks`, and list their blocks within `rows` and `keys`.
 
         Allocates `TABLE_BYTES` for each block of the chunks, and their `data_bytes`.
         """
         room = self.data_bytes(chunks)
-        starts = np.cumsum(room) - room
-        data = np.empty(int(room.sum()), np.uint8)
-        ends = starts + decoded_bytes(chunks["rows"], chunks["blocks"], chunks["planes"], self.size)
+        ends = np.cumsum(room)
+        starts = ends - room
+        data = np.empty(int(room.sum()) + golomb.OVERRUN, np.uint8)
         edges = [*np.flatnonzero(np.diff(chunks["segment"], prepend=-1)).tolist(), len(chunks)]
         for first, end in pairwise(edges):
-            self._decode(chunks[first:end], starts[first:end].tolist(), ends[first:end].tolist(), data.data)
+            self._read(chunks[first:end], starts[first:end].tolist(), ends[first:end].tolist(), data.data)
         table = np.empty((int(chunks["blocks"].sum()), TABLE_BYTES // 8), np.int64)
         steps = np.zeros(len(rows))
         shapes = np.column_stack([starts, chunks["row"], chunks["rows"], chunks["blocks"], chunks["planes"]])
         row_bounds, key_bounds = np.array([rows.start, rows.stop]), np.array([keys.start, keys.stop])
-        found = codec.list_blocks(data, shapes, self.size, self._positions, row_bounds, key_bounds, table, steps)
+        found = unpacking.list_blocks(data, shapes, self.size, self._positions, row_bounds, key_bounds, table, steps)
         return Blocks(self.size, data, table[:found], steps)
 
-    def _decode(self, chunks: Table, starts: list[int], ends: list[int], data: memoryview) -> None:
-        """Decode chunks of one segment."""
+    def _read(self, chunks: Table, starts: list[int], ends: list[int], data: memoryview) -> None:
+        """Chunks of one segment. Golomb chunks that lie side by side go straight to their place."""
         path = self.folder / self.names[chunks["segment"][0]]
         rows, crcs, offsets, lengths = (chunks[name].tolist() for name in ("row", "crc", "offset", "length"))
+        plain = (chunks["planes"] == unpacking.GOLOMB).tolist()
         with segments.open_segment(path) as file:
             first = 0
             while first < len(offsets):
-                end = first + 1
-                while end < len(offsets) and offsets[end] + lengths[end] - offsets[first] <= READ_BYTES:
-                    if offsets[end] - offsets[end - 1] - lengths[end - 1] > 4096:
+                end, base, in_place = first + 1, offsets[first], plain[first]
+                while end < len(offsets) and offsets[end] + lengths[end] - base <= READ_BYTES:
+                    gap = offsets[end] - offsets[end - 1] - lengths[end - 1]
+                    if gap > 4096:
                         break
+                    in_place = in_place and plain[end] and not gap
                     end += 1
-                base = offsets[first]
-                run = memoryview(os.pread(file.fileno(), offsets[end - 1] + lengths[end - 1] - base, base))
+                size = offsets[end - 1] + lengths[end - 1] - base
+                run = data[starts[first] : ends[end - 1]] if in_place else np.empty(size, np.uint8).data
+                run = run[: os.preadv(file.fileno(), [run], base)]
                 for n in range(first, end):
                     content = run[offsets[n] - base : offsets[n] - base + lengths[n]]
                     segments.check_chunk(path, content, crcs[n], rows[n])
-                    zstd.decompress(content, data[starts[n] : ends[n]])
+                    if not plain[n]:
+                        zstd.decompress(content, data[starts[n] : ends[n]])
+                    elif not in_place:
+                        data[starts[n] : ends[n]] = content
                 first = end
 
     def tree(self, row: int, part: int, keys: range = ALL_KEYS) -> tuple[Ints, NDArray[np.float64]]:

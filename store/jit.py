@@ -1,11 +1,13 @@
-"""How kernels are compiled, and raw pointers for their inner loops."""
+"""How kernels are compiled, raw pointers for their inner loops, and helpers for writing LLVM code."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any
 
+from llvmlite import ir
 from numba import njit, types
+from numba.core import cgutils
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 from numba.extending import intrinsic, register_jitable
@@ -65,7 +67,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 def inner_kernel(function: Callable[..., Any]) -> Any:
     """A kernel that only other kernels call, so that it may take pointers. It is cached within its callers."""
     _INLINED_FILES.add(function.__code__.co_filename)
-    return register_jitable(**_OPTIONS)(function)
+    return register_jitable(forceinline=True, **_OPTIONS)(function)
 
 
 def llvm_function(function: Callable[..., Any]) -> Any:
@@ -96,3 +98,43 @@ def pointer(_: Any, base: Any, offset: Any) -> Any:
         return builder.gep(start, [context.cast(builder, arguments[1], signature.args[1], types.intp)])
 
     return types.CPointer(base.dtype)(base, offset), generate
+
+
+def has_feature(context: Any, name: str) -> bool:
+    """Whether the processor that is compiled for has an x86 extension. The cache is kept apart for each processor."""
+    return f"+{name}" in context.codegen().magic_tuple()[2].split(",")
+
+
+def call_llvm(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}"), arguments)
+
+
+def load_as(builder: Any, place: Any, kind: Any) -> Any:
+    return builder.load(builder.bitcast(place, kind.as_pointer()), align=1)
+
+
+def store_at(builder: Any, place: Any, value: Any) -> None:
+    builder.store(value, builder.bitcast(place, value.type.as_pointer()), align=1)
+
+
+def shuffle(builder: Any, vector: Any, lanes: Iterable[int]) -> Any:
+    order = list(lanes)
+    return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), len(order))(order))
+
+
+def splat(builder: Any, value: Any, lanes: int) -> Any:
+    first = builder.insert_element(ir.VectorType(value.type, lanes)(None), value, ir.IntType(32)(0))
+    return shuffle(builder, first, [0] * lanes)
+
+
+@llvm_function
+def prefetch(_: Any, place: Any) -> Any:
+    """Ask for a cache line ahead of its use. An address outside any array is harmless."""
+
+    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> None:
+        read, second_level, data = map(ir.IntType(32), (0, 2, 1))
+        line = builder.bitcast(arguments[0], cgutils.voidptr_t)
+        call_llvm(builder, "prefetch.p0", ir.VoidType(), line, read, second_level, data)
+
+    return types.void(place), generate

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.int64]
@@ -30,3 +30,11 @@ def relative_box(box: Box, within: Box) -> Box:
 def overlap(first: Box, second: Box) -> Box | None:
     common = tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(first, second, strict=True))
     return common if all(side.start < side.stop for side in common) else None
+
+
+def aligned_empty(count: int, dtype: DTypeLike) -> np.ndarray:
+    """Starting on a cache line, so that no vector straddles two."""
+    size = count * np.dtype(dtype).itemsize
+    raw = np.empty(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streampod.arrays import Floats, Ints
+from streampod.arrays import Floats, Ints, aligned_empty
 from streampod.legendre import thinning
 from streampod.legendre.filters import NODE, level_count
 from streampod.legendre.frame import BrickFrame, Frame, frame_bytes
@@ -59,10 +59,10 @@ def _pyramid_values(bricks: Bricks) -> int:
 def coder_bytes(bricks: Bricks, batch: int, source: np.dtype, work: np.dtype) -> int:
     """What a `BrickCoder` allocates, with the chunks of one batch."""
     blocks = bricks.blocks_in(bricks.edges)
-    kept = (batch * blocks + 9) * (2 * bricks.block_size * work.itemsize + 16)
+    kept = (batch * blocks + 9) * (2 * bricks.block_size * work.itemsize + 32)
     tree = (bricks.channels * _pyramid_values(bricks) + scratch_values(_tree_shape(bricks))) * work.itemsize
     copied = bricks.parts > 1 or bricks.tree_axes != tuple(range(len(bricks.shape)))
-    return batch * bricks.values * (work.itemsize + copied * source.itemsize) + kept + tree + 16 * blocks + (1 << 20)
+    return batch * bricks.values * (work.itemsize + copied * source.itemsize) + kept + tree + 24 * blocks + (1 << 20)
 
 
 def expansion_bytes(bricks: Bricks, dtype: np.dtype, centred: bool, weighted: bool) -> int:
@@ -88,10 +88,12 @@ class BrickCoder:
         self._prepared = np.empty(batch * bricks.values, work)
         self._pyramids = np.zeros((bricks.channels, _pyramid_values(bricks)), work)
         self._pyramid_shape: tuple[int, ...] | None = _tree_shape(bricks)
-        self._scratch = _aligned(scratch_values(_tree_shape(bricks)), work)
-        self._energies = np.empty(2 * thinning.BINS + 2 * blocks + 64 * bricks.channels)
-        self._keys = np.empty(batch * blocks + 8, np.int64)
-        self._values = _aligned((batch * blocks + 9) * bricks.block_size, work).reshape(-1, bricks.block_size)
+        self._scratch = aligned_empty(scratch_values(_tree_shape(bricks)), work)
+        nodes = blocks + 64 * bricks.channels  # at most
+        self._energies = np.empty(2 * thinning.BINS + nodes + (batch + 1) * blocks + 9)
+        self._records = np.empty(nodes, np.int64)
+        self._keys, self._places = np.empty((2, batch * blocks + 8), np.int64)
+        self._values = aligned_empty((batch * blocks + 9) * bricks.block_size, work).reshape(-1, bricks.block_size)
 
     def compress(self, values: Floats, brick: BrickFrame, row: int, tolerance: float) -> Compressed:
         """Compress `values` (rows, fields, *brick), which is not changed, as the stored rows from `row` on."""
@@ -126,8 +128,8 @@ class BrickCoder:
                     counts, total, report = self._thin(self._prepared, brick, relative, absolute * boosts * boosts)
         energy, error, inverses, skipped = report.T
         chunks = self._encoder.encode(
-            brick.part, row, counts, self._keys[:total], self._values[1 : total + 1],
-            1 / (inverses * boosts), inverses.astype(self._work),
+            brick.part, row, counts, self._keys[:total], self._values,
+            1 / (inverses * boosts), inverses.astype(self._work), self._places,
         )  # fmt: skip
         norms = np.sqrt(energy) / boosts
         error = ((np.sqrt(error) + np.sqrt(skipped)) / boosts + self._arithmetic * norms) ** 2 + faint
@@ -148,16 +150,10 @@ class BrickCoder:
         total = thinning.thin(
             values.reshape(-1)[: rows * channels * points].reshape(rows, channels, points),
             relative, absolute, *_SAFE_ENERGY[self._work.itemsize], *self._frame.tree(brick.tree_shape, self._work)[:5],
-            self._pyramids, self._scratch, self._energies, counts, self._keys, self._values, report,
+            self._pyramids, self._scratch, self._energies, self._records,
+            counts, self._keys, self._places, self._values, report,
         )  # fmt: skip
         return counts, total, report
-
-
-def _aligned(count: int, dtype: np.dtype) -> Floats:
-    """Starting on a cache line, so that no vector straddles two."""
-    raw = np.empty(count * dtype.itemsize + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + count * dtype.itemsize].view(dtype)
 
 
 def expand(frame: Frame, shape: tuple[int, ...], keys: Ints, values: Floats) -> Floats:
@@ -165,7 +161,7 @@ def expand(frame: Frame, shape: tuple[int, ...], keys: Ints, values: Floats) -> 
     tree, channels = frame.tree(shape, np.dtype(np.float64)), frame.bricks.channels
     padded = [NODE * -(-length // NODE) for length in shape]
     out = np.empty((channels, math.prod(padded)))
-    synthesise(keys, values, *tree[:5], np.zeros(tree.pyramid), _aligned(scratch_values(shape), out.dtype), out)
+    synthesise(keys, values, *tree[:5], np.zeros(tree.pyramid), aligned_empty(scratch_values(shape), out.dtype), out)
     return out.reshape(channels, *padded)[(slice(None), *map(slice, shape))]
 
 

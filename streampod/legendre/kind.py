@@ -47,13 +47,13 @@ def _is_weighted(settings: Settings) -> bool:
 
 def load_kernels(settings: Settings, layout: Layout) -> None:
     tolerance = effective_tolerance(settings.store_tolerance, layout.dtype)
-    work = work_type(Bricks.choose(len(layout.fields), layout.shape), tolerance)
-    tiny = Layout(fields=("u",), shape=(8,), dtype=layout.dtype, axes=("x",))
+    bricks = Bricks.choose(len(layout.fields), layout.shape)
+    shape = (8,) * len(bricks.tree_axes)
+    tiny = Layout(fields=("u",), shape=shape, dtype=layout.dtype, axes=("z", "y", "x")[-len(shape) :])
     frame = bare_frame(Bricks.choose(1, tiny.shape), tiny)
-    BrickCoder(frame, 1, work).compress(
-        np.ones((1, 1, 8), tiny.dtype), frame.bare_brick(0)._replace(plain=False), 0, 0.1
-    )
-    expand(frame, (8,), np.empty(0, np.int64), np.empty((0, 8)))
+    coder = BrickCoder(frame, 1, work_type(bricks, tolerance))
+    coder.compress(np.ones((1, 1, *shape), tiny.dtype), frame.bare_brick(0)._replace(plain=False), 0, 0.1)
+    expand(frame, shape, np.empty(0, np.int64), np.empty((0, bricks.block_size)))
 
 
 def estimate(series: Series, settings: Settings, spare_bytes: int, threads: int, sample: bool) -> Estimate:

@@ -1,11 +1,11 @@
 """The small matrix products that the transform is made of, written as LLVM vector code.
 
 The compiler does not find this register tiling by itself. The code names no instruction set: LLVM maps vectors of
-eight values to what the processor has.
+sixteen values to what the processor has.
 """
 
-import functools
 import platform
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from llvmlite import ir
@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 
 from streampod.legendre.filters import NODE, ORDER
-from streampod.store.jit import llvm_function
+from streampod.store.jit import call_llvm, has_feature, llvm_function, load_as, shuffle, splat, store_at
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 _X86 = platform.machine().lower() in ("x86_64", "amd64")
@@ -21,128 +21,124 @@ _FLUSH_AND_IGNORE_DENORMALS = 0x8040
 
 
 class _Vectors:
-    """Emits operations on vectors of eight values."""
+    """Emits operations on vectors of sixteen values."""
 
     def __init__(self, context: Any, builder: Any, dtype: Any) -> None:
-        self.builder, self.bytes = builder, dtype.bitwidth // 8
-        self.type = ir.VectorType(context.get_value_type(dtype), ORDER)
-        self.zero = ir.Constant(self.type, None)
+        self.builder, self.bits = builder, dtype.bitwidth
+        self.type = ir.VectorType(context.get_value_type(dtype), NODE)
+        self.zero = self.type(None)
+        # Enough sums to hide the latency of a multiply-add, and few enough to stay in registers.
+        self.sums_at_once = 8 if has_feature(context, "avx512f") else 128 // self.bits
 
     def at(self, base: Any, stride: Any, count: int, offset: int = 0) -> Any:
         return self.builder.gep(base, [self.builder.add(self.builder.mul(stride, _I64(count)), _I64(offset))])
 
     def load(self, address: Any) -> Any:
-        return self.builder.load(self.builder.bitcast(address, self.type.as_pointer()), align=self.bytes)
-
-    def store(self, value: Any, address: Any) -> None:
-        self.builder.store(value, self.builder.bitcast(address, self.type.as_pointer()), align=self.bytes)
-
-    def broadcast(self, address: Any) -> Any:
-        first = self.builder.insert_element(self.zero, self.builder.load(address), _I32(0))
-        return self.builder.shuffle_vector(first, self.zero, ir.Constant(ir.VectorType(_I32, ORDER), None))
+        return load_as(self.builder, address, self.type)
 
     def multiply_add(self, left: Any, right: Any, total: Any) -> Any:
         """An intrinsic, so that the order of the sum is the same wherever the code is inlined."""
-        name = f"llvm.fmuladd.v{ORDER}f{8 * self.bytes}"
-        function = cgutils.get_or_insert_function(
-            self.builder.module, ir.FunctionType(self.type, [self.type] * 3), name
-        )
-        return self.builder.call(function, [left, right, total])
+        return call_llvm(self.builder, f"fmuladd.v{NODE}f{self.bits}", self.type, left, right, total)
 
-    def products(self, left: Any, left_stride: Any, rows: range, right: Any, right_stride: Any, halves: int) -> Any:
-        """`[i][h] = sum over j < 16 of left[i, j] * right[j, 8h : 8h + 8]`."""
-        totals = [[self.zero] * halves for _ in rows]
-        for j in range(NODE):
-            vectors = [self.load(self.at(right, right_stride, j, ORDER * half)) for half in range(halves)]
-            for sums, i in zip(totals, rows, strict=True):
-                factor = self.broadcast(self.at(left, left_stride, i, j))
-                sums[:] = [
-                    self.multiply_add(factor, vector, total) for vector, total in zip(vectors, sums, strict=True)
-                ]
-        return totals
+    def products(self, left: Any, stride: Any, rows: int, right: Any, right_stride: Any) -> Iterator[tuple[int, Any]]:
+        """Each i, with the sum over j < 16 of `left[i, j] * right[j]`."""
+        for start in range(0, rows, self.sums_at_once):
+            totals = dict.fromkeys(range(start, min(rows, start + self.sums_at_once)), self.zero)
+            for j in range(NODE):
+                vector = self.load(self.at(right, right_stride, j))
+                for i, total in totals.items():
+                    factor = splat(self.builder, self.builder.load(self.at(left, stride, i, j)), NODE)
+                    totals[i] = self.multiply_add(factor, vector, total)
+            yield from totals.items()
 
-    def passes(self, rows: int, halves: int) -> list[range]:
-        """Runs of rows whose sums fit eight 256-bit registers."""
-        most = 32 // (self.bytes * halves)
-        return [range(start, min(rows, start + most)) for start in range(0, rows, most)]
+    def squares(self, vectors: Iterable[Any]) -> Any:
+        """The sum of the squares of all their values."""
+        builder, totals = self.builder, [self.zero] * 2
+        for number, vector in enumerate(vectors):
+            totals[number % 2] = self.multiply_add(vector, vector, totals[number % 2])
+        total = builder.fadd(*totals)
+        while half := total.type.count // 2:
+            total = builder.fadd(*(shuffle(builder, total, range(first, first + half)) for first in (0, half)))
+        return builder.extract_element(total, _I32(0))
 
 
 def _split_rows(rows: int) -> Any:
     @llvm_function
-    def split(_: Any, source: Any, stride: Any, transposed: Any, low: Any, high: Any) -> Any:
+    def split(_: Any, source: Any, transposed: Any, low: Any, high: Any) -> Any:
         """Transform `rows` runs of 16 values; `low` and `high` each receive (rows, 8)."""
 
         def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
             vectors = _Vectors(context, builder, source.dtype)
-            for some in vectors.passes(rows, 2):
-                totals = vectors.products(arguments[0], arguments[1], some, arguments[2], _I64(NODE), 2)
-                for i, halves in zip(some, totals, strict=True):
-                    for half, target in zip(halves, arguments[3:], strict=True):
-                        vectors.store(half, vectors.at(target, _I64(ORDER), i))
+            for i, total in vectors.products(arguments[0], _I64(NODE), rows, arguments[1], _I64(NODE)):
+                for first, target in zip((0, ORDER), arguments[2:], strict=True):
+                    half = shuffle(builder, total, range(first, first + ORDER))
+                    store_at(builder, vectors.at(target, _I64(ORDER), i), half)
 
-        return types.void(source, types.intp, transposed, low, high), generate
+        return types.void(source, transposed, low, high), generate
 
     return split
 
 
-split_row, split_four_rows = _split_rows(1), _split_rows(4)
+split_row, split_eight_rows = _split_rows(1), _split_rows(ORDER)
 
 
 @llvm_function
-def mix_rows(_: Any, matrix: Any, source: Any, stride: Any, target: Any) -> Any:
-    """`target (8, 8) = matrix (8, 16) @ source (16, 8)`, where the rows of source and target are `stride` apart."""
+def mix_rows(_: Any, matrix: Any, source: Any, stride: Any, target: Any, target_stride: Any) -> Any:
+    """`target (8, 16) = matrix (8, 16) @ source (16, 16)`."""
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
         vectors = _Vectors(context, builder, source.dtype)
-        for some in vectors.passes(ORDER, 1):
-            totals = vectors.products(arguments[0], _I64(NODE), some, arguments[1], arguments[2], 1)
-            for i, (total,) in zip(some, totals, strict=True):
-                vectors.store(total, vectors.at(arguments[3], arguments[2], i))
+        for i, total in vectors.products(arguments[0], _I64(NODE), ORDER, arguments[1], arguments[2]):
+            store_at(builder, vectors.at(arguments[3], arguments[4], i), total)
 
-    return types.void(matrix, source, types.intp, target), generate
+    return types.void(matrix, source, types.intp, target, types.intp), generate
+
+
+def _squares(rows: int) -> Any:
+    @llvm_function
+    def squares(_: Any, source: Any, stride: Any) -> Any:
+        """The sum of the squares of `rows` runs of 16 values."""
+
+        def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+            vectors = _Vectors(context, builder, source.dtype)
+            return vectors.squares(vectors.load(vectors.at(arguments[0], arguments[1], row)) for row in range(rows))
+
+        return source.dtype(source, types.intp), generate
+
+    return squares
+
+
+squares_of_4_rows, squares_of_12_rows, squares_of_16_rows = map(_squares, (4, 12, 16))
 
 
 @llvm_function
-def tile_squares(_: Any, source: Any, stride: Any) -> Any:
-    """The sum of the squares of a 16 x 16 tile."""
+def rounding_squares(_: Any, source: Any, factor: Any) -> Any:
+    """The sum of the squared distances of 64 values, times `factor`, from the nearest integers."""
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         vectors = _Vectors(context, builder, source.dtype)
-        totals = [vectors.zero] * 4
-        for n in range(2 * NODE):
-            vector = vectors.load(vectors.at(arguments[0], arguments[1], n // 2, n % 2 * ORDER))
-            totals[n % 4] = vectors.multiply_add(vector, vector, totals[n % 4])
-        total = functools.reduce(builder.fadd, totals)
-        return functools.reduce(builder.fadd, (builder.extract_element(total, _I32(lane)) for lane in range(ORDER)))
 
-    return source.dtype(source, types.intp), generate
+        def offsets(row: int) -> Any:
+            values = vectors.load(vectors.at(arguments[0], _I64(NODE), row))
+            scaled = builder.fmul(values, splat(builder, arguments[1], NODE))
+            return builder.fsub(scaled, call_llvm(builder, f"rint.v{NODE}f{vectors.bits}", vectors.type, scaled))
+
+        return vectors.squares(map(offsets, range(4)))
+
+    return source.dtype(source, source.dtype), generate
 
 
 @llvm_function
 def copy_eight(_: Any, source: Any, target: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
-        vectors = _Vectors(context, builder, source.dtype)
-        vectors.store(vectors.load(arguments[0]), arguments[1])
+        eight = ir.VectorType(context.get_value_type(source.dtype), ORDER)
+        store_at(builder, arguments[1], load_as(builder, arguments[0], eight))
 
     return types.void(source, target), generate
 
 
-@llvm_function
-def prefetch(_: Any, address: Any) -> Any:
-    """Ask for a cache line ahead of its use. An address outside any array is harmless."""
-
-    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> None:
-        signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _I32, _I32, _I32])
-        function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
-        builder.call(function, [builder.bitcast(arguments[0], cgutils.voidptr_t), _I32(0), _I32(2), _I32(1)])
-
-    return types.void(address), generate
-
-
 def _control_register(builder: Any, name: str, slot: Any) -> None:
-    signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t])
-    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.x86.sse.{name}")
-    builder.call(function, [builder.bitcast(slot, cgutils.voidptr_t)])
+    call_llvm(builder, f"x86.sse.{name}", ir.VoidType(), builder.bitcast(slot, cgutils.voidptr_t))
 
 
 @llvm_function

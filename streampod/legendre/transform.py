@@ -5,9 +5,18 @@ from typing import Any
 import numpy as np
 
 from streampod.legendre.filters import NODE, ORDER
-from streampod.legendre.simd import copy_eight, mix_rows, prefetch, split_four_rows, split_row, tile_squares
+from streampod.legendre.simd import (
+    copy_eight,
+    mix_rows,
+    split_eight_rows,
+    split_row,
+    squares_of_4_rows,
+    squares_of_12_rows,
+    squares_of_16_rows,
+)
 from streampod.legendre.tree import CHANNEL_SHIFT, EXTENT, FIRST_NODE, LEVEL_SHIFT, NODES, OFFSET, STRIDE
-from streampod.store.jit import inner_kernel, kernel, pointer
+from streampod.store.bits import ones_in
+from streampod.store.jit import address, inner_kernel, kernel, pointer, prefetch
 
 Array = np.ndarray
 Pointer = Any
@@ -20,10 +29,12 @@ PADDED, PLANES, HALVES, BLOCKS, ROW_OF_NODES = (n * CUBE for n in range(5))
 
 @inner_kernel
 def squares(values: Pointer, count: int) -> float:
-    total = values[0] - values[0]
-    for i in range(count):
+    total = 0.0
+    for start in range(0, count - SQUARE + 1, SQUARE):
+        total += squares_of_4_rows(pointer(values, start), NODE)
+    for i in range(count & -SQUARE, count):
         total += values[i] * values[i]
-    return np.float64(total)
+    return total
 
 
 @inner_kernel
@@ -33,20 +44,12 @@ def _matrix(filters: Pointer, level: Pointer, axis: int, index: int, transposed:
 
 
 @inner_kernel
-def _split_tile(source: Pointer, stride: int, transposed: Pointer, halves: Pointer) -> None:
-    """Along the last axis of a 16 x 16 tile: its low half (16, 8), then its high half."""
-    for row in range(0, NODE, 4):
-        low = pointer(halves, row * ORDER)
-        split_four_rows(pointer(source, row * stride), stride, transposed, low, pointer(low, HALF_TILE))
-
-
-@inner_kernel
-def _split_leading(source: Pointer, width: int, matrix: Pointer, low: Pointer, high: Pointer) -> None:
-    """Along the first axis of (16, width)."""
-    for half in range(2):
-        rows, target = pointer(matrix, half * HALF_TILE), high if half else low
-        for column in range(0, width, ORDER):
-            mix_rows(rows, pointer(source, column), width, pointer(target, column))
+def _split_leading(source: Pointer, stride: int, width: int, matrix: Pointer, low: Pointer, high: Pointer) -> None:
+    """Along the first axis of (16, width), into two of (8, width)."""
+    for column in range(0, width, NODE):
+        for half in range(2):
+            target = pointer(high if half else low, column)
+            mix_rows(pointer(matrix, half * HALF_TILE), pointer(source, column), stride, target, width)
 
 
 @inner_kernel
@@ -72,24 +75,51 @@ def _corner(array: Pointer, level: Pointer, edge: int, i: int, j: int, k: int) -
 
 
 @inner_kernel
+def list_bands(first: int, axes: int, size: int, free: int, values: Pointer, block_energies: Pointer) -> int:
+    """Close up a node's blocks from `first` on, which start at block `free` of `values`, over those that are zero.
+
+    Notes their energies, and returns their record: `free` times 256, plus a bit for each band that stays.
+    """
+    record, block = free << 8, pointer(values, free * size)
+    for band in range(first, 1 << axes):
+        block_energies[free] = squares(block, size)
+        if block_energies[free] > 0:
+            place = pointer(values, free * size)
+            for i in range(0, size if address(block) != address(place) else 0, ORDER):
+                copy_eight(pointer(block, i), pointer(place, i))
+            record, free = record | 1 << band, free + 1
+        block = pointer(block, size)
+    return record
+
+
+@inner_kernel
+def next_free(record: int) -> int:
+    return int((record >> 8) + ones_in(record & 255))
+
+
+@inner_kernel
 def reduce_level(
-    source: Pointer, axes: int, level: Pointer, above: Pointer, filters: Pointer,
-    target: Pointer, energies: Pointer, negligible: float, scratch: Pointer,
-) -> float:  # fmt: skip
+    source: Pointer, axes: int, level: Pointer, above: Pointer, filters: Pointer, target: Pointer, energies: Pointer,
+    negligible: float, strong: float, records: Pointer, free: int, values: Pointer, block_energies: Pointer,
+    scratch: Pointer,
+) -> tuple[float, int]:  # fmt: skip
     """Write every node's parent coefficients to `target`, and the energy of its details to `energies`.
 
     A half that is high-passed along one axis is all detail, so its energy is known without transforming it further.
-    The loops read the source in the order of memory. Tiles of `negligible` energy count as zero; their sum is returned.
+    The loops read the source in the order of memory. Tiles of `negligible` energy count as zero. A node with over
+    `strong` will most likely be kept, so its blocks are made while it is in the cache: see `list_bands`. The others'
+    records are 0. Returns the energy that counted as zero, and the next free block.
     """
     padded, halves, blocks = pointer(scratch, PADDED), pointer(scratch, HALVES), pointer(scratch, BLOCKS)
-    row_stride, across = level[STRIDE + 1], level[NODES + 2]
+    details, row_stride, across = pointer(halves, HALF_TILE), level[STRIDE + 1], level[NODES + 2]
     skipped = 0.0
     for i in range(level[NODES]):
         for j in range(level[NODES + 1]):
-            sums = pointer(energies, (i * level[NODES + 1] + j) * across)
+            first = (i * level[NODES + 1] + j) * across
+            sums, row_records = pointer(energies, first), pointer(records, first)
             rows = level[EXTENT + 1] - NODE * j
             for k in range(across):
-                sums[k] = 0
+                sums[k] = row_records[k] = 0
             for plane in range(NODE if axes == 3 else 1):
                 present = NODE * i + plane < level[EXTENT]
                 strip = pointer(_corner(source, level, NODE, i, j, 0), plane * level[STRIDE])
@@ -103,39 +133,52 @@ def reduce_level(
                         tile, stride = padded, NODE
                     along_row = _matrix(filters, level, 2, k, 1)
                     if axes == 1:
-                        split_row(tile, stride, along_row, pointer(target, ORDER * k), halves)
+                        split_row(tile, along_row, pointer(target, ORDER * k), halves)
                         sums[k] = squares(halves, ORDER)
                         continue
                     for line in range(NODE):
                         prefetch(pointer(ahead, k * TILE + line * NODE))
                     low = pointer(scratch, ROW_OF_NODES + (k * NODE + plane) * SQUARE) if axes == 3 else blocks
-                    whole = np.float64(tile_squares(tile, stride)) if tile[0] * tile[0] <= negligible else np.nan
+                    whole = np.float64(squares_of_16_rows(tile, stride)) if tile[0] ** 2 <= negligible else np.nan
                     if whole <= negligible:
                         skipped += whole
                         for n in range(SQUARE):
                             low[n] = 0
                     else:
-                        _split_tile(tile, stride, along_row, halves)
-                        _split_leading(halves, ORDER, _matrix(filters, level, 1, j, 0), low, pointer(halves, TILE))
-                        sums[k] += squares(pointer(halves, HALF_TILE), HALF_TILE + SQUARE)
+                        _split_leading(tile, stride, NODE, _matrix(filters, level, 1, j, 0), halves, details)
+                        split_eight_rows(halves, along_row, low, pointer(halves, TILE))
+                        sums[k] += squares_of_12_rows(details, NODE)
+                        if axes == 2 and sums[k] > strong:
+                            out = pointer(values, free * SQUARE)
+                            for n in range(SQUARE):
+                                out[n] = halves[TILE + n]
+                            split_eight_rows(details, along_row, pointer(out, SQUARE), pointer(out, 2 * SQUARE))
+                            row_records[k] = list_bands(1, 2, SQUARE, free, values, block_energies)
+                            free = next_free(row_records[k])
                     if axes == 2:
                         _place_block(low, 2, _corner(target, above, ORDER, 0, j, k), 0, above[STRIDE + 1])
             for k in range(across if axes == 3 else 0):
                 planes = pointer(scratch, ROW_OF_NODES + k * NODE * SQUARE)
-                _split_leading(planes, SQUARE, _matrix(filters, level, 0, i, 0), blocks, halves)
+                _split_leading(planes, SQUARE, SQUARE, _matrix(filters, level, 0, i, 0), blocks, halves)
                 sums[k] += squares(halves, ORDER * SQUARE)
                 _place_block(blocks, 3, _corner(target, above, ORDER, i, j, k), above[STRIDE], above[STRIDE + 1])
-    return skipped
+                if sums[k] > strong:
+                    size, node = ORDER * SQUARE, level[FIRST_NODE] + first + k
+                    analyse_node(source, 3, level, filters, node, blocks, pointer(values, (free - 1) * size), scratch)
+                    row_records[k] = list_bands(1, 3, size, free, values, block_energies)
+                    free = next_free(row_records[k])
+    return skipped, free
 
 
 @inner_kernel
 def transform_node(
     node: Pointer, plane_stride: int, row_stride: int, planes: int, rows: int, columns: int,
-    axes: int, first: Pointer, second: Pointer, third: Pointer, out: Pointer, scratch: Pointer,
+    axes: int, first: Pointer, second: Pointer, third: Pointer, parent: Pointer, out: Pointer, scratch: Pointer,
 ) -> None:  # fmt: skip
     """Apply a matrix along each axis of a node (`third` is given transposed), and write its 2**axes blocks.
 
     Only `planes`, `rows` and `columns` of the node are read. The last axis has the lowest bit of a block's number.
+    Block 0 goes to `parent`, and the others to their places in `out`.
     """
     padded, halves, split_planes = pointer(scratch, PADDED), pointer(scratch, HALVES), pointer(scratch, PLANES)
     for plane in range(NODE if axes == 3 else 1):
@@ -144,16 +187,17 @@ def transform_node(
             _padded_tile(tile, stride, rows if plane < planes else 0, columns, padded)
             tile, stride = padded, NODE
         if axes == 1:
-            split_row(tile, stride, third, out, pointer(out, ORDER))
+            split_row(tile, third, parent, pointer(out, ORDER))
             return
-        _split_tile(tile, stride, third, halves)
+        _split_leading(tile, stride, NODE, second, halves, pointer(halves, HALF_TILE))
         target, spacing = (pointer(split_planes, plane * SQUARE), NODE * SQUARE) if axes == 3 else (out, SQUARE)
         for half in range(2):
-            low = pointer(target, half * spacing)
-            _split_leading(pointer(halves, half * HALF_TILE), ORDER, second, low, pointer(low, 2 * spacing))
+            low = pointer(target, 2 * half * spacing)
+            rows_low = parent if axes == 2 and not half else low
+            split_eight_rows(pointer(halves, half * HALF_TILE), third, rows_low, pointer(low, spacing))
     for quarter in range(4 if axes == 3 else 0):
-        low = pointer(out, quarter * ORDER * SQUARE)
-        _split_leading(pointer(split_planes, quarter * NODE * SQUARE), SQUARE, first, low, pointer(low, CUBE // 2))
+        source, low = pointer(split_planes, quarter * NODE * SQUARE), pointer(out, quarter * ORDER * SQUARE)
+        _split_leading(source, SQUARE, SQUARE, first, low if quarter else parent, pointer(low, CUBE // 2))
 
 
 @inner_kernel
@@ -165,14 +209,15 @@ def _node_place(level: Pointer, node: int) -> tuple[int, int, int]:
 
 @inner_kernel
 def analyse_node(
-    source: Pointer, axes: int, level: Pointer, filters: Pointer, node: int, out: Pointer, scratch: Pointer
-) -> None:
+    source: Pointer, axes: int, level: Pointer, filters: Pointer, node: int,
+    parent: Pointer, out: Pointer, scratch: Pointer,
+) -> None:  # fmt: skip
     i, j, k = _node_place(level, node)
     transform_node(
         _corner(source, level, NODE, i, j, k), level[STRIDE], level[STRIDE + 1],
         level[EXTENT] - NODE * i, level[EXTENT + 1] - NODE * j, level[EXTENT + 2] - NODE * k, axes,
         _matrix(filters, level, 0, i, 0), _matrix(filters, level, 1, j, 0), _matrix(filters, level, 2, k, 1),
-        out, scratch,
+        parent, out, scratch,
     )  # fmt: skip
 
 
@@ -212,7 +257,7 @@ def synthesise(
             transform_node(
                 assembled, TILE, NODE, NODE, NODE, NODE, axes,
                 _matrix(matrices, level, 0, i, 1), _matrix(matrices, level, 1, j, 1), _matrix(matrices, level, 2, k, 0),
-                blocks, work,
+                blocks, blocks, work,
             )  # fmt: skip
             row_stride = NODE * level[NODES + 2]
             plane_stride = NODE * level[NODES + 1] * row_stride

@@ -7,23 +7,25 @@ from pathlib import Path
 
 import numpy as np
 
-from streampod.arrays import Floats, Ints
+from streampod.arrays import Floats, Ints, aligned_empty
 from streampod.basis import Mixture
 from streampod.context import Context
 from streampod.errors import DamageError
 from streampod.ledger import REPEATS, repeating_segments
-from streampod.products import spans
+from streampod.products import integers, spans
 from streampod.products.panels import Columns, PanelBuffer, add_product, group_columns
 from streampod.products.plans import least_product_bytes, plan_sweep
 from streampod.products.spans import Span
 from streampod.products.strips import StripReader
 from streampod.products.sweep import column_bytes
-from streampod.store import codec
+from streampod.store import golomb, unpacking
+from streampod.store.bits import GROUP
 from streampod.store.chunks import Encoder
 from streampod.store.forest import Blocks, Forest
 from streampod.store.segments import SegmentWriter, ledger_for, read_tables, segment_names
 
 SMALL_JOB = 1 << 20  # stored values that are not worth sharing out
+_SLACK = 0.125  # of a step: what rounding the weights to integers may add
 
 
 def combine(forest: Forest, mixture: Mixture, target: Path, context: Context, most_blocks: int | None = None) -> Forest:
@@ -33,8 +35,8 @@ def combine(forest: Forest, mixture: Mixture, target: Path, context: Context, mo
     """
     count, size = mixture.weights.shape[1], forest.size
     blocks = sum(forest.part_blocks.values())
-    # No value moves by more than half a step. Rows that may not change at all are zero, and any step will do.
-    steps = 2 * mixture.errors / math.sqrt(size * max(1, min(blocks, most_blocks or blocks)))
+    # Values move by at most half a step, and the slack. Rows that may not change at all are zero, and any step will do.
+    steps = mixture.errors / (0.5 + _SLACK) / math.sqrt(size * max(1, min(blocks, most_blocks or blocks)))
     steps = np.where(steps > 0, steps, 1.0)
     context.team.barrier()
     missing = [span for span in spans.gaps(_covered(target)) if any(spans.parts_within(span, forest.part_blocks))]
@@ -48,16 +50,17 @@ def combine(forest: Forest, mixture: Mixture, target: Path, context: Context, mo
     shares = 1 if blocks * size < SMALL_JOB or not missing else plan.workers * context.team.size
     tasks = spans.split(missing, spans.even_cuts(forest, 2 * shares if shares > 1 else 1))
     mine = context.team.share(tasks, [1.0] * len(tasks))
-    most_keys = plan.dense_bytes // (8 * count * size)
+    most_keys, weights = plan.dense_bytes // (8 * count * size), np.ascontiguousarray(mixture.weights)
+    slack = _SLACK * steps if context.threads // plan.workers <= integers.MOST_BLAS_THREADS else None
 
     def make_worker() -> Callable[[Span], None]:
         reader, encoder = StripReader(forest, plan, context.check_stop, nullcontext()), Encoder(size)
-        dense = np.empty(count * most_keys * size)
+        dense = aligned_empty(count * most_keys * size, np.float64)
 
         def work(span: Span) -> None:
             for strip in reader.strips(span, most_keys):
                 values = dense[: count * strip.width]
-                strip.combine(mixture.weights, values.reshape(count, strip.width))
+                strip.combine(weights, values.reshape(count, strip.width), slack)
                 counts, keys = np.full(count, len(strip.keys)), np.tile(strip.keys, count)
                 chunks = encoder.encode(strip.part, 0, counts, keys, values.reshape(-1, size), steps)
                 covers = strip.covers
@@ -113,14 +116,18 @@ def sum_trees(forest: Forest, part: int, rows: Ints, weights: Floats) -> tuple[I
 
 def load_kernels() -> None:
     """Compile or load the kernels of the store and the products, before the memory floor is measured."""
-    one, integers = np.ones(1, np.int64), np.zeros((1, 5), np.int64)
-    Encoder(8).encode(0, 0, one, one, np.ones((1, 8)), np.ones(1))
-    data = np.zeros(64, np.uint8)
-    codec.list_blocks(data, integers[:0], 8, one, one, one, integers, np.ones(1))
-    integers[0, codec.PLANES] = 1
-    columns = Columns.of(Blocks(8, data, integers, np.ones(1)))
-    buffer = PanelBuffer(8)
-    for which in group_columns(columns, 1, 8):
-        for panel in (buffer.fill_exactly(columns, which), buffer.fill(columns, which)):
-            assert panel
-            add_product(np.zeros((1, 1)), panel.values[:, :1].copy(), panel.rows, panel.rows, *np.ones((2, 1)), False)
+    one, ones = np.ones(1, np.int64), np.ones(1)
+    for size in (1, GROUP):  # each layout of chunks
+        Encoder(size).encode(0, 0, one, one, np.zeros((1, size)), ones)
+    table, zeros = np.zeros((integers.LEAST_ROWS, 4), np.int64), np.zeros(golomb.OVERRUN, np.uint8)
+    table[:, unpacking.ROW] = range(len(table))
+    unpacking.list_blocks(zeros, table[:0], GROUP, one, one, one, table, ones)
+    columns, buffer = Columns.of(Blocks(GROUP, zeros, table, np.ones(len(table)))), PanelBuffer(1)
+    for which in group_columns(columns, 1, GROUP):
+        rows, steps, out = np.arange(len(table)), columns.blocks.steps, np.zeros((GROUP, GROUP))
+        add_product(out, buffer.fill(columns, which).values, rows[:1], rows[:1], steps, steps, False)
+        small, work = buffer.fill_small(columns, which), integers.work_array()
+        assert small and integers.can_correlate(small.values)
+        pairs = small.values.view(np.int32)
+        integers.add_correlation(out, pairs, pairs, rows, rows, steps, steps, False, work)
+        integers.Limbs.of(out, rows, steps).add_combination(small.values, np.ones(GROUP), out, 0, work)

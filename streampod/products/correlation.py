@@ -9,7 +9,7 @@ import numpy as np
 
 from streampod.arrays import Floats
 from streampod.context import Context
-from streampod.products import spans
+from streampod.products import integers, spans
 from streampod.products.panels import Columns, Panel, PanelBuffer, add_product, group_columns
 from streampod.products.plans import BAND, TilePlan, plan_tiles
 from streampod.products.spans import Span
@@ -29,7 +29,8 @@ class Multiplier:
     def __init__(self, plan: TilePlan, context: Context) -> None:
         self._plan, self._context = plan, context
         self._panels = PanelBuffer(plan.panel_bytes // 8), PanelBuffer(plan.panel_bytes // 8)
-        self._product = np.empty(plan.tile_bytes // 8)
+        self._product, self._work = np.empty(plan.tile_bytes // 8), integers.work_array()
+        self._by_integers = context.threads // plan.workers <= integers.MOST_BLAS_THREADS
 
     def sweep(self, out: Floats, left: Forest, right: Forest, tile: Tile, span: Span) -> Iterator[tuple[int, int]]:
         """Add the span's products to `out` step by step, yielding the position reached and the blocks passed.
@@ -71,19 +72,23 @@ class Multiplier:
             sides = [left.only(shared), right.only(shared)]
         for which in group_columns(sides[0], sides[-1], self._plan.panel_bytes // 8):
             self._context.check_stop()
-            panels = self._fill(sides, which)
+            small = self._fill_small(sides, which) if self._by_integers else None
+            panels = small or [buffer.fill(side, which) for side, buffer in zip(sides, self._panels, strict=False)]
             (rows, first), (columns, second) = panels[0], panels[-1]
-            product = self._product.view(first.dtype)[: len(rows) * len(columns)].reshape(len(rows), len(columns))
-            np.matmul(first, second.T, out=product)  # numpy calls syrk when both are one array
-            steps = left.blocks.steps[rows], right.blocks.steps[columns]
-            add_product(out, product, rows + row, columns + column, *steps, symmetric)
+            places = rows + row, columns + column, left.blocks.steps[rows], right.blocks.steps[columns], symmetric
+            if small:
+                integers.add_correlation(out, first.view(np.int32), second.view(np.int32), *places, self._work)
+            else:
+                product = self._product[: len(rows) * len(columns)].reshape(len(rows), len(columns))
+                np.matmul(first, second.T, out=product)  # numpy calls syrk when both are one array
+                add_product(out, product, *places)
 
-    def _fill(self, sides: list[Columns], which: range) -> list[Panel]:
+    def _fill_small(self, sides: list[Columns], which: range) -> list[Panel] | None:
         panels = []
         for side, buffer in zip(sides, self._panels, strict=False):
-            panel = buffer.fill_exactly(side, which)
-            if panel is None:
-                return [buffer.fill(side, which) for side, buffer in zip(sides, self._panels, strict=False)]
+            panel = buffer.fill_small(side, which)
+            if panel is None or not integers.can_correlate(panel.values):
+                return None
             panels.append(panel)
         return panels
 

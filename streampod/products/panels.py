@@ -5,36 +5,45 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streampod.arrays import Floats, Ints
-from streampod.store import codec
+from streampod.arrays import Floats, Ints, aligned_empty
+from streampod.products.integers import LEAST_ROWS
 from streampod.store.forest import Blocks
 from streampod.store.jit import inner_kernel, kernel, pointer
+from streampod.store.unpacking import KEY, ROW
 
 Array = np.ndarray
 
 # The cost of a panel, in multiply-adds: of the Python calls, of each entry of the product, of each value decoded.
 CALL_COST, ENTRY_COST, VALUE_COST = 600_000.0, 40.0, 12.0
-EXACT_IN_FLOAT32 = 2.0**24
+_SCRAMBLE = 0x9E3779B97F4A7C15 - 2**64
 
 
 class Columns(NamedTuple):
     """Loaded blocks, sorted into one column for each of some keys."""
 
     blocks: Blocks
-    order: Ints  # entries of `blocks.table`, by key
-    rows: Ints  # the row of each of those
+    order: Array  # entries of `blocks.table`, by key
+    rows: Array  # the row of each of those
     starts: Ints  # column c has `order[starts[c]:ends[c]]`
     ends: Ints
     keys: Ints
 
     @classmethod
     def of(cls, blocks: Blocks) -> "Columns":
-        order = np.argsort(blocks.keys)
-        keys = blocks.keys[order]
-        starts = np.flatnonzero(np.diff(keys, prepend=-1))
-        return cls(
-            blocks, order, blocks.rows[order], starts, np.append(starts[1:], len(keys))[: len(starts)], keys[starts]
-        )
+        """A counting sort, since many blocks share few keys."""
+        count = len(blocks.table)
+        numbers, order, rows = (np.empty(count, np.int32) for _ in range(3))
+        room, distinct = 1 << 10, -1
+        while distinct < 0:
+            room *= 4
+            slots, found = np.full(2 * room, -1, np.int32), np.empty((room, 2), np.int64)
+            distinct = _number_keys(blocks.table, slots, found, numbers)
+        by_key = np.argsort(found[:distinct, 0])
+        keys, counts = found[by_key, 0], found[by_key, 1]
+        ends, cursors = np.cumsum(counts), np.empty(distinct, np.int64)
+        starts = cursors[by_key] = ends - counts
+        _sort_entries(blocks.table, numbers, cursors, order, rows)
+        return cls(blocks, order, rows, starts, ends, keys)
 
     def only(self, keys: Ints) -> "Columns":
         """A column for each of `keys` (ascending), empty where no row holds it."""
@@ -43,9 +52,39 @@ class Columns(NamedTuple):
         return self._replace(starts=edges[before], ends=edges[after], keys=keys)
 
 
+@kernel
+def _number_keys(table: Array, slots: Array, found: Array, numbers: Array) -> int:
+    """Number the keys as they are met, with each one's key and count in `found`. Returns how many; -1 if too many."""
+    distinct, number, mask = 0, -1, len(slots) - 1
+    for entry in range(len(table)):
+        key = table[entry, KEY]
+        number += 1  # the guess that this row goes on as an earlier one did
+        if number == distinct or found[number, 0] != key:
+            slot = key * _SCRAMBLE >> 32 & mask
+            while slots[slot] >= 0 and found[slots[slot], 0] != key:
+                slot = (slot + 1) & mask
+            if slots[slot] < 0:
+                if distinct == len(found):
+                    return -1
+                slots[slot], found[distinct, 0], found[distinct, 1] = distinct, key, 0
+                distinct += 1
+            number = slots[slot]
+        found[number, 1] += 1
+        numbers[entry] = number
+    return distinct
+
+
+@kernel
+def _sort_entries(table: Array, numbers: Array, cursors: Array, order: Array, rows: Array) -> None:
+    for entry in range(len(table)):
+        place = cursors[numbers[entry]]
+        cursors[numbers[entry]] += 1
+        order[place], rows[place] = entry, table[entry, ROW]
+
+
 class Panel(NamedTuple):
     rows: Ints  # ascending
-    values: Floats  # (rows, columns * size): the stored integers, not yet multiplied by the rows' steps
+    values: Array  # (rows, columns * size): the stored integers, not yet multiplied by the rows' steps
 
 
 def group_columns(left: Columns, right: Columns | int, most_values: int) -> Iterator[range]:
@@ -111,30 +150,33 @@ class PanelBuffer:
     """The memory of one panel at a time."""
 
     def __init__(self, most_values: int) -> None:
-        self._values = np.empty(most_values)
+        self._values = aligned_empty(most_values, np.float64)
 
-    def fill(self, columns: Columns, which: range, dtype: type = np.float64) -> Panel:
+    def fill(self, columns: Columns, which: range) -> Panel:
+        panel = self._fill(columns, which, np.float64)
+        assert panel
+        return panel
+
+    def fill_small(self, columns: Columns, which: range) -> Panel | None:
+        """The panel as int16, if its integers fit and its shape suits `integers`."""
+        blocks = int((columns.ends[which.start : which.stop] - columns.starts[which.start : which.stop]).max())
+        suitable = blocks >= LEAST_ROWS and columns.blocks.size % 2 == 0
+        return self._fill(columns, which, np.int16) if suitable else None
+
+    def _fill(self, columns: Columns, which: range, dtype: type) -> Panel | None:
         blocks = columns.blocks
         starts, ends = columns.starts[which.start : which.stop], columns.ends[which.start : which.stop]
         count, width = int((ends - starts).sum()), len(which) * blocks.size
         slots, entries, targets = np.zeros(len(blocks.steps) + 1, np.int64), *np.empty((2, count), np.int64)
-        rows = np.empty(len(blocks.steps), np.int64)
-        rows = rows[: _place(columns.order, columns.rows, starts, ends, blocks.size, slots, rows, entries, targets)]
+        held = np.empty((len(blocks.steps), 2), np.int64)
+        held = held[: _place(columns.order, columns.rows, starts, ends, blocks.size, slots, held, entries, targets)]
+        rows = held[:, 0].copy()
         if len(rows) * width > len(self._values):  # a single column of very many rows
-            self._values = np.empty(len(rows) * width)
+            self._values = aligned_empty(len(rows) * width, np.float64)
         flat: Floats = self._values.view(dtype)[: len(rows) * width]
         if count * blocks.size < len(flat):
-            flat.fill(0)
-        blocks.unpack(entries, targets, flat, np.ones(len(blocks.steps), dtype))
-        return Panel(rows, flat.reshape(len(rows), width))
-
-    def fill_exactly(self, columns: Columns, which: range) -> Panel | None:
-        """The panel in float32, which BLAS multiplies twice as fast, if no sum of products can be rounded there."""
-        first_block = columns.order[min(columns.starts[which.start], len(columns.order) - 1)]
-        if columns.blocks.table[first_block, codec.PLANES] > 2:
-            return None
-        panel = self.fill(columns, which, np.float32)
-        return panel if _largest_square(panel.values) < EXACT_IN_FLOAT32 else None
+            flat.view(np.uint8).reshape(len(rows), -1)[held[:, 1] < len(which)] = 0
+        return Panel(rows, flat.reshape(len(rows), width)) if blocks.unpack_integers(entries, targets, flat) else None
 
 
 @kernel
@@ -142,14 +184,14 @@ def _place(
     order: Array, rows: Array, starts: Array, ends: Array, size: int,
     slots: Array, held: Array, entries: Array, targets: Array,
 ) -> int:  # fmt: skip
-    """Find the rows that hold these columns, and each block's place in the panel. Blocks are listed row by row."""
+    """Find each row that holds these columns, with how many, and each block's place. Blocks are listed row by row."""
     for column in range(len(starts)):
         for entry in range(starts[column], ends[column]):
             slots[rows[entry]] += 1
     count = listed = 0
     for row in range(len(held)):
         if slots[row]:
-            held[count] = row
+            held[count, 0], held[count, 1] = row, slots[row]
             listed, slots[row] = listed + slots[row], listed << 32 | count
             count += 1
     for column in range(len(starts)):
@@ -159,20 +201,6 @@ def _place(
             entries[slot >> 32] = order[entry]
             targets[slot >> 32] = ((slot & 0xFFFFFFFF) * len(starts) + column) * size
     return count
-
-
-@kernel
-def _largest_square(values: Array) -> float:
-    """The largest sum of squares in a row, or the first that is too large. By Cauchy-Schwarz it bounds every sum."""
-    largest = np.float32(0)
-    for row in range(len(values)):
-        entries, total = pointer(values, row * values.shape[1]), np.float32(0)
-        for i in range(values.shape[1]):
-            total += entries[i] * entries[i]
-        largest = max(largest, total)
-        if largest >= EXACT_IN_FLOAT32:
-            break
-    return float(largest)
 
 
 @kernel

@@ -9,6 +9,7 @@ import numpy as np
 
 from streampod.arrays import Floats, Ints
 from streampod.products import spans
+from streampod.products.integers import Limbs, work_array
 from streampod.products.panels import Columns, PanelBuffer, group_columns
 from streampod.products.plans import SweepPlan
 from streampod.products.sweep import Slice, key_ranges
@@ -25,8 +26,8 @@ class Strip:
         self.width = len(keys) * reader.forest.size
         self.blocks = 0  # how many the last pass over the panels met
 
-    def panels(self, vectors: int) -> Iterator[tuple[Ints, Floats, slice, Floats]]:
-        """S in pieces: rows, their steps, columns, and the stored integers there."""
+    def _runs(self, vectors: int) -> Iterator[tuple[int, Columns, range, slice]]:
+        """For each panel: the first row of its group, what it is filled from, and its place among S's columns."""
         reader, size = self._reader, self._reader.forest.size
         self.blocks = 0
         for group in self._groups:
@@ -34,29 +35,39 @@ class Strip:
             self.blocks += int((columns.ends - columns.starts).sum())
             for which in group_columns(columns, vectors, reader.plan.panel_bytes // 8):
                 reader.check_stop()
-                rows, values = reader.buffer.fill(columns, which)
-                steps, place = columns.blocks.steps[rows], slice(which.start * size, which.stop * size)
-                most = max(1, reader.plan.panel_bytes // (8 * vectors))
-                for start in range(0, len(rows), most):
-                    some = slice(start, start + most)
-                    yield rows[some] + group.rows.start, steps[some], place, values[some]
+                yield group.rows.start, columns, which, slice(which.start * size, which.stop * size)
             del columns
 
-    def combine(self, weights: Floats, out: Floats) -> None:
-        """`out = weights.T @ S`."""
+    def _pieces(self, first: int, columns: Columns, which: range, vectors: int) -> Iterator[tuple[Ints, Floats, Floats]]:
+        rows, values = self._reader.buffer.fill(columns, which)
+        steps, most = columns.blocks.steps[rows], max(1, self._reader.plan.panel_bytes // (8 * vectors))
+        for start in range(0, len(rows), most):
+            some = slice(start, start + most)
+            yield rows[some] + first, steps[some], values[some]
+
+    def panels(self, vectors: int) -> Iterator[tuple[Ints, Floats, slice, Floats]]:
+        """S in pieces: rows, their steps, columns, and the stored integers there."""
+        for first, columns, which, place in self._runs(vectors):
+            for rows, steps, values in self._pieces(first, columns, which, vectors):
+                yield rows, steps, place, values
+            del columns
+
+    def combine(self, weights: Floats, out: Floats, slack: Floats | None = None) -> None:
+        """`out = weights.T @ S`. For speed, each vector may be off by its `slack`, as a root mean square."""
+        out.view(np.uint8).fill(0)
         written = 0  # panels come in the order of their columns, then again for further rows
-        for rows, steps, place, values in self.panels(weights.shape[1]):
-            scaled = weights[rows]
-            scaled *= steps[:, None]
-            if place.start >= written:
-                out[:, written : place.start] = 0
-                np.matmul(scaled.T, values, out=out[:, place])
-                written = place.stop
-            else:
-                out[:, written : place.stop] = 0
-                written = max(written, place.stop)
-                out[:, place] += scaled.T @ values
-        out[:, written:] = 0
+        for first, columns, which, place in self._runs(weights.shape[1]):
+            if slack is None or not self._reader.add_by_integers(first, columns, which, weights, slack, out):
+                for rows, steps, values in self._pieces(first, columns, which, weights.shape[1]):
+                    scaled = weights[rows]
+                    scaled *= steps[:, None]
+                    if place.start >= written:
+                        np.matmul(scaled.T, values, out=out[:, place])
+                    else:
+                        out[:, place] += scaled.T @ values
+                    written = max(written, place.stop)
+            written = max(written, place.stop)
+            del columns
 
     def add_products(self, vectors: Floats, out: Floats) -> None:
         """`out += S @ vectors.T`."""
@@ -76,12 +87,31 @@ class StripReader:
         self.forest, self.plan, self.check_stop, self.adding = forest, plan, check_stop, adding
         self.buffer = PanelBuffer(plan.panel_bytes // 8)
         self._loaded: tuple[Slice, Columns] | None = None
+        self._limbs: Limbs | None = None
+        self._work = work_array()
 
     def columns(self, group: Slice) -> Columns:
         if self._loaded is None or self._loaded[0] is not group:
             self._loaded = None  # freed before the next is made
             self._loaded = group, Columns.of(group.load())
         return self._loaded[1]
+
+    def add_by_integers(
+        self, first: int, columns: Columns, which: range, weights: Floats, slack: Floats, out: Floats
+    ) -> bool:
+        """Add one panel's share of a combination, if it suits `integers`. The weights must not change between calls."""
+        limbs, self._limbs = self._limbs, None  # where this fails, BLAS needs their room
+        panel = self.buffer.fill_small(columns, which)
+        if panel is None or Limbs.size(len(panel.rows), weights.shape[1]) > self.plan.panel_bytes:
+            return False
+        rows, steps = panel.rows + first, columns.blocks.steps[panel.rows]
+        if not (limbs and np.array_equal(limbs.rows, rows) and np.array_equal(limbs.steps, steps)):
+            del limbs
+            limbs = Limbs.of(weights, rows, steps)
+        share = len(columns.blocks.steps) / len(self.forest)  # the errors of the groups of rows add up
+        if limbs.add_combination(panel.values, slack * share, out, which.start * self.forest.size, self._work):
+            self._limbs = limbs
+        return self._limbs is not None
 
     def strips(self, span: spans.Span, most_keys: int, rows: range | None = None) -> Iterator[Strip]:
         for part, keys in spans.parts_within(span, self.forest.part_blocks):

@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from streampod.arrays import Bools, Box, Floats, box_shape, relative_box
+from streampod.arrays import Bools, Box, Floats, aligned_empty, box_shape, relative_box
 from streampod.catalog import Catalog, Run
 from streampod.context import Context
 from streampod.errors import InputError
@@ -153,8 +153,7 @@ class _Reader:
     def _buffer(self, steps: int, box: Box) -> Floats:
         layout = self._scan.series.layout
         if not hasattr(self._own, "buffer"):
-            raw = np.empty(self._scan.plan.buffer_bytes + 64, np.uint8)
-            self._own.buffer = raw[-raw.ctypes.data % 64 :][: len(raw) - 64].view(layout.dtype)
+            self._own.buffer = aligned_empty(self._scan.plan.buffer_bytes, np.uint8).view(layout.dtype)
         shape = (steps, len(layout.fields), *box_shape(box))
         return self._own.buffer[: math.prod(shape)].reshape(shape)  # type: ignore[no-any-return]
 

@@ -1,0 +1,165 @@
+"""LLVM code for 64-bit words, and for turning a group of 64 values into bit planes and back.
+
+A plane is a word that holds one bit of each value of the group. Words are int64, and may lie at any address.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+
+from streampod.store.jit import call_llvm, has_feature, llvm_function, load_as, splat, store_at
+
+GROUP = 64
+TOO_WIDE = -1
+
+_I1, _I8, _I32, _I64 = map(ir.IntType, (1, 8, 32, 64))
+_FLAGS, _BYTES = ir.VectorType(_I1, GROUP), ir.VectorType(_I8, GROUP)
+
+
+def _each(kind: Any, value: float) -> Any:
+    return kind([value] * kind.count)
+
+
+@llvm_function
+def ones_in(_: Any, word: Any) -> Any:
+    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        return builder.ctpop(arguments[0])
+
+    return types.int64(types.int64), generate
+
+
+@llvm_function
+def bit_length(_: Any, word: Any) -> Any:
+    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        return builder.sub(_I64(64), builder.ctlz(arguments[0], _I1(0)))
+
+    return types.int64(types.int64), generate
+
+
+def _bit_mover(instruction: str) -> Any:
+    @llvm_function
+    def move(_: Any, word: Any, mask: Any) -> Any:
+        def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+            if has_feature(context, "bmi2"):
+                return call_llvm(builder, f"x86.bmi.{instruction}.64", _I64, *arguments)
+            moved, left = (cgutils.alloca_once_value(builder, value) for value in (_I64(0), arguments[1]))
+            with cgutils.for_range(builder, builder.ctpop(arguments[1])) as loop:
+                rest = builder.load(left)
+                place = builder.cttz(rest, _I1(1))
+                source, target = (place, loop.index) if instruction == "pext" else (loop.index, place)
+                bit = builder.shl(builder.and_(builder.lshr(arguments[0], source), _I64(1)), target)
+                builder.store(builder.or_(builder.load(moved), bit), moved)
+                builder.store(builder.and_(rest, builder.sub(rest, _I64(1))), left)
+            return builder.load(moved)
+
+        return types.int64(types.int64, types.int64), generate
+
+    return move
+
+
+gather_bits = _bit_mover("pext")
+"""`gather_bits(word, mask)`: the word's bits under the mask, moved together at the low end."""
+scatter_bits = _bit_mover("pdep")
+"""`scatter_bits(word, mask)`: the word's lowest bits, moved to the places of the mask."""
+
+
+@llvm_function
+def word_at(_: Any, place: Any) -> Any:
+    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        return load_as(builder, arguments[0], _I64)
+
+    return types.int64(place), generate
+
+
+@llvm_function
+def put_word(_: Any, place: Any, word: Any) -> Any:
+    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> None:
+        store_at(builder, *arguments)
+
+    return types.void(place, types.int64), generate
+
+
+@llvm_function
+def shift_pair(_: Any, high: Any, low: Any, count: Any) -> Any:
+    """The low word of the 128 bits `high, low`, shifted right by `count` modulo 64."""
+
+    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        return call_llvm(builder, "fshr.i64", _I64, *arguments)
+
+    return types.int64(types.int64, types.int64, types.int64), generate
+
+
+@llvm_function
+def copy_words(_: Any, source: Any, target: Any) -> Any:
+    """Eight of them."""
+
+    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> None:
+        store_at(builder, arguments[1], load_as(builder, arguments[0], _BYTES))
+
+    return types.void(source, target), generate
+
+
+@llvm_function
+def round_to_planes(_: Any, values: Any, inverse: Any, planes: Any) -> Any:
+    """Write the planes of `zigzag(rint(values * inverse))`, and return how many there are.
+
+    Returns TOO_WIDE, and writes nothing, if an integer reaches 2**30.
+    """
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        reals, integers = ir.VectorType(context.get_value_type(values.dtype), GROUP), ir.VectorType(_I32, GROUP)
+        suffix = f"v{GROUP}f{values.dtype.bitwidth}"
+        scaled = builder.fmul(load_as(builder, arguments[0], reals), splat(builder, arguments[1], GROUP))
+        scaled = call_llvm(builder, f"rint.{suffix}", reals, scaled)
+        large = builder.fcmp_unordered(">=", call_llvm(builder, f"fabs.{suffix}", reals, scaled), _each(reals, 2.0**30))
+        result = cgutils.alloca_once_value(builder, _I64(TOO_WIDE))
+        with builder.if_then(builder.icmp_signed("==", builder.bitcast(large, _I64), _I64(0)), likely=True):
+            whole = builder.fptosi(scaled, integers)
+            zigzag = builder.xor(builder.add(whole, whole), builder.ashr(whole, _each(integers, 31)))
+            used = call_llvm(builder, f"vector.reduce.or.v{GROUP}i32", _I32, zigzag)
+            width = builder.zext(builder.sub(_I32(32), builder.ctlz(used, _I1(0))), _I64)
+            builder.store(width, result)
+            for first in range(0, 32, 8):
+                with builder.if_then(builder.icmp_signed(">", width, _I64(first))):
+                    eight = builder.trunc(builder.lshr(zigzag, _each(integers, first)), _BYTES)
+                    for bit in range(8):
+                        flags = builder.icmp_signed("!=", builder.and_(eight, _each(_BYTES, 1 << bit)), _BYTES(None))
+                        builder.store(builder.bitcast(flags, _I64), builder.gep(arguments[2], [_I64(first + bit)]))
+        return builder.load(result)
+
+    return types.int64(values, values.dtype, planes), generate
+
+
+def _expander(count: int) -> Any:
+    @llvm_function
+    def expand(_: Any, planes: Any, factor: Any, out: Any) -> Any:
+        """`out` = the integers of `count` zigzag planes; times `factor`, if `out` has floats."""
+
+        def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+            integers = ir.VectorType(ir.IntType(8 if count == 8 else 16 if count == 16 else 32), GROUP)
+
+            def flags(plane: int) -> Any:
+                return builder.bitcast(builder.load(builder.gep(arguments[0], [_I64(plane)])), _FLAGS)
+
+            whole = integers(None)
+            for first in range(1, count, 8):
+                eight = _BYTES(None)
+                for bit in range(min(8, count - first)):
+                    eight = builder.select(flags(first + bit), builder.add(eight, _each(_BYTES, 1 << bit)), eight)
+                whole = builder.or_(whole, builder.shl(builder.zext(eight, integers), _each(integers, first - 1)))
+            whole = builder.xor(whole, builder.sext(flags(0), integers))
+            kind = ir.VectorType(context.get_value_type(out.dtype), GROUP)
+            if isinstance(out.dtype, types.Float):
+                whole = builder.fmul(builder.sitofp(whole, kind), splat(builder, arguments[1], GROUP))
+            elif kind != integers:
+                whole = (builder.sext if count < out.dtype.bitwidth else builder.trunc)(whole, kind)
+            store_at(builder, arguments[2], whole)
+
+        return types.void(planes, out.dtype, out), generate
+
+    return expand
+
+
+expand_8, expand_16, expand_24, expand_32 = map(_expander, (8, 16, 24, 32))
