@@ -5,6 +5,7 @@ import struct
 import threading
 import time
 from collections.abc import Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import chain
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
@@ -138,12 +139,14 @@ def check_segment(path: Path) -> None:
 class SegmentWriter:
     """Gathers finished units from any thread, and commits them when enough bytes or seconds have gone by.
 
-    It holds at most twice `segment_bytes`, plus the unit that each thread is adding.
+    A thread of its own waits for the disk. It holds at most twice `segment_bytes`, plus the unit that each
+    thread is adding.
     """
 
     def __init__(self, folder: Path, size: int, segment_bytes: int) -> None:
         self._folder, self._size, self._segment_bytes = folder, size, segment_bytes
-        self._gathering, self._writing = threading.Lock(), threading.Lock()
+        self._gathering, self._writer = threading.Lock(), ThreadPoolExecutor(1)
+        self._commit: Future[None] | None = None
         self._start_segment()
 
     def _start_segment(self) -> None:
@@ -159,25 +162,26 @@ class SegmentWriter:
                 self._bytes += len(chunk.content) + CHUNK_OVERHEAD
             self._ledgers.append(ledger)
             self._bytes += 4 * ledger.nbytes + CHUNK_OVERHEAD
-            due = self._bytes >= self._segment_bytes or time.monotonic() >= self._deadline
-        if due:
-            self.flush()
+            if self._bytes >= self._segment_bytes or time.monotonic() >= self._deadline:
+                self._await_commit()  # while the last segment is still being written, everyone waits
+                self._commit = self._writer.submit(self._write, self._chunks, self._ledgers)
+                self._start_segment()
 
-    def flush(self) -> None:
-        with self._gathering:
-            chunks, ledgers = self._chunks, self._ledgers
-            self._start_segment()
-            if not ledgers:
-                return
-            self._writing.acquire()  # while the last segment is still being written, everyone waits
-        try:
-            write_segment(self._folder, self._size, chunks, np.frombuffer(b"".join(map(bytes, ledgers)), LEDGER))
-        finally:
-            self._writing.release()
+    def _write(self, chunks: list[Chunk], ledgers: list[Table]) -> None:
+        write_segment(self._folder, self._size, chunks, np.frombuffer(b"".join(map(bytes, ledgers)), LEDGER))
+
+    def _await_commit(self) -> None:
+        """Raises what it raised, once."""
+        pending, self._commit = self._commit, None
+        if pending:
+            pending.result()
 
     def __enter__(self) -> "SegmentWriter":
         return self
 
     def __exit__(self, *_: object) -> None:
         """Finished units are committed also when the job fails or is stopped."""
-        self.flush()
+        with self._writer:
+            self._await_commit()
+            if self._ledgers:
+                self._write(self._chunks, self._ledgers)

@@ -127,7 +127,7 @@ def load_kernels() -> None:
         rows, steps, out = np.arange(len(table)), columns.blocks.steps, np.zeros((GROUP, GROUP))
         add_product(out, buffer.fill(columns, which).values, rows[:1], rows[:1], steps, steps, False)
         small, work = buffer.fill_small(columns, which), integers.work_array()
-        assert small and integers.can_correlate(small.values)
-        pairs = small.values.view(np.int32)
-        integers.add_correlation(out, pairs, pairs, rows, rows, steps, steps, False, work)
+        packed = small and integers.packed([small.values + 128], [buffer.spare_bytes()])
+        assert small and packed
+        integers.add_correlation(out, *packed[0], packed[0].words, rows, rows, steps, steps, False, work)
         integers.Limbs.of(out, rows, steps).add_combination(small.values, np.ones(GROUP), out, 0, work)

@@ -10,7 +10,7 @@ import numpy as np
 from streampod.arrays import Floats
 from streampod.context import Context
 from streampod.products import integers, spans
-from streampod.products.panels import Columns, Panel, PanelBuffer, add_product, group_columns
+from streampod.products.panels import Columns, PanelBuffer, add_product, group_columns
 from streampod.products.plans import BAND, TilePlan, plan_tiles
 from streampod.products.spans import Span
 from streampod.products.sweep import Slice, key_ranges
@@ -72,25 +72,22 @@ class Multiplier:
             sides = [left.only(shared), right.only(shared)]
         for which in group_columns(sides[0], sides[-1], self._plan.panel_bytes // 8):
             self._context.check_stop()
-            small = self._fill_small(sides, which) if self._by_integers else None
-            panels = small or [buffer.fill(side, which) for side, buffer in zip(sides, self._panels, strict=False)]
+            buffers = list(zip(sides, self._panels, strict=False))
+            small = [buffer.fill_small(side, which) for side, buffer in buffers if self._by_integers]
+            panels, packed = [panel for panel in small if panel], None
+            if len(panels) == len(sides):
+                rooms = [buffer.spare_bytes() for _, buffer in buffers]
+                packed = integers.packed([panel.values for panel in panels], rooms)
+            if not packed:
+                panels = [buffer.fill(side, which) for side, buffer in buffers]
             (rows, first), (columns, second) = panels[0], panels[-1]
             places = rows + row, columns + column, left.blocks.steps[rows], right.blocks.steps[columns], symmetric
-            if small:
-                integers.add_correlation(out, first.view(np.int32), second.view(np.int32), *places, self._work)
+            if packed:
+                integers.add_correlation(out, *packed[0], packed[-1].words, *places, self._work)
             else:
                 product = self._product[: len(rows) * len(columns)].reshape(len(rows), len(columns))
                 np.matmul(first, second.T, out=product)  # numpy calls syrk when both are one array
                 add_product(out, product, *places)
-
-    def _fill_small(self, sides: list[Columns], which: range) -> list[Panel] | None:
-        panels = []
-        for side, buffer in zip(sides, self._panels, strict=False):
-            panel = buffer.fill_small(side, which)
-            if panel is None or not integers.can_correlate(panel.values):
-                return None
-            panels.append(panel)
-        return panels
 
 
 class Task(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streampod.arrays import Floats, Ints, aligned_empty
-from streampod.products.pairs import TILE_COLUMNS, TILE_ROWS, multiply_tile
+from streampod.products.words import TILE_COLUMNS, TILE_ROWS, can_multiply_bytes, multiply_bytes, multiply_pairs
 from streampod.store.jit import kernel, pointer, prefetch
 
 Array = np.ndarray
@@ -25,9 +25,42 @@ def work_array() -> Array:
     return aligned_empty(_TILE + TILE_COLUMNS * _RUN_OF_COLUMNS // 2, np.int32)
 
 
-def can_correlate(values: Array) -> bool:
-    """Whether no product of two such rows overflows. By Cauchy-Schwarz, their own squares decide."""
-    return bool(_largest_row_square(values) < _LARGEST_SUM)
+class Packed(NamedTuple):
+    """A panel, ready for `add_correlation`."""
+
+    words: Array  # int32 (rows, words), each of two int16 or four int8
+    sums: Ints  # of each row, if they are int8; else empty
+
+
+def packed(panels: list[Array], rooms: list[Array]) -> list[Packed] | None:
+    """int16 panels in the narrowest type that holds them all, using the int8 `rooms`. None if a sum may overflow."""
+    narrow = []
+    for values, room in zip(panels, rooms, strict=True):
+        sums = np.empty(len(values), np.int64)
+        if values.shape[1] % 4 == 0 and _narrow(values, room, sums):
+            narrow.append(Packed(room[: values.size].view(np.int32).reshape(len(values), -1), sums))
+    if len(narrow) == len(panels):
+        return narrow
+    # By Cauchy-Schwarz, no product of two rows exceeds the larger one's square.
+    fit = all(_largest_row_square(values) < _LARGEST_SUM for values in panels)
+    return [Packed(values.view(np.int32), np.empty(0, np.int64)) for values in panels] if fit else None
+
+
+@kernel
+def _narrow(values: Array, out: Array, sums: Array) -> bool:
+    width = values.shape[1]
+    for row in range(len(values) if can_multiply_bytes() else 0):
+        source, target, total, outside = pointer(values, row * width), pointer(out, row * width), 0, np.int16(0)
+        for start in range(0, width, _RUN_OF_COLUMNS):
+            run, narrow, partial = pointer(source, start), pointer(target, start), np.int32(0)
+            for i in range(min(_RUN_OF_COLUMNS, width - start)):
+                narrow[i], partial = run[i], np.int32(partial + run[i])
+                outside = np.int16(outside | run[i] + 128)
+            total += partial
+        if outside >> 8:
+            return False
+        sums[row] = total
+    return bool(can_multiply_bytes())
 
 
 @kernel
@@ -46,40 +79,46 @@ def _largest_row_square(values: Array) -> float:
 
 @kernel
 def add_correlation(
-    out: Array, left: Array, right: Array, rows: Array, columns: Array, row_steps: Array, column_steps: Array,
-    lower: bool, work: Array,
+    out: Array, left: Array, left_sums: Array, right: Array, rows: Array, columns: Array,
+    row_steps: Array, column_steps: Array, lower: bool, work: Array,
 ) -> None:  # fmt: skip
     """`out[rows[i], columns[j]] += left[i] @ right[j] * row_steps[i] * column_steps[j]`; with `lower`, for j <= i.
 
-    `left` and `right` are the panels as pairs.
+    The sides are `Packed`. Bytes on the right must be unsigned, so they get 128 more, which the sums take out again.
     """
-    width, sums, packed = left.shape[1], pointer(work, 0), pointer(work, _TILE)
+    width, sums, block = left.shape[1], pointer(work, 0), pointer(work, _TILE)
+    bytewise = can_multiply_bytes() and len(left_sums) > 0
+    flipped = np.int32(0x80808080 - 2**32 if bytewise else 0)
     for start in range(0, width, _RUN_OF_COLUMNS // 2):
-        pairs = min(_RUN_OF_COLUMNS // 2, width - start)
+        words = min(_RUN_OF_COLUMNS // 2, width - start)
         for first in range(0, len(right), TILE_COLUMNS):
             count = min(TILE_COLUMNS, len(right) - first)
-            for piece in range(0, pairs, 32):
+            for piece in range(0, words, 32):
                 for j in range(count):
-                    source, target = pointer(right, (first + j) * width + start), pointer(packed, j)
+                    source, target = pointer(right, (first + j) * width + start), pointer(block, j)
                     prefetch(pointer(source, piece + 64))
                     prefetch(pointer(source, piece + 80))
-                    for pair in range(piece, min(pairs, piece + 32)):
-                        target[pair * TILE_COLUMNS] = source[pair]
+                    for word in range(piece, min(words, piece + 32)):
+                        target[word * TILE_COLUMNS] = source[word] ^ flipped
             steps, places = pointer(column_steps, first), pointer(columns, first)
             consecutive = places[count - 1] - places[0] == count - 1
             for top in range(first if lower else 0, len(left), TILE_ROWS):
                 shifted = min(top, len(left) - TILE_ROWS)  # the last tile overlaps the one before
-                multiply_tile(pointer(left, shifted * width + start), width, packed, pairs, sums)
+                if bytewise:
+                    multiply_bytes(pointer(left, shifted * width + start), width, block, words, sums)
+                else:
+                    multiply_pairs(pointer(left, shifted * width + start), width, block, words, sums)
                 for i in range(top, shifted + TILE_ROWS):
                     line, entries = pointer(sums, (i - shifted) * TILE_COLUMNS), pointer(out, rows[i] * out.shape[1])
                     step, wanted = row_steps[i], min(count, i + 1 - first) if lower else count
+                    excess = 128.0 * left_sums[i] if bytewise and not start else 0.0
                     if consecutive:
                         entries = pointer(entries, places[0])
                         for j in range(wanted):
-                            entries[j] += line[j] * (step * steps[j])
+                            entries[j] += (line[j] - excess) * (step * steps[j])
                     else:
                         for j in range(wanted):
-                            entries[places[j]] += line[j] * (step * steps[j])
+                            entries[places[j]] += (line[j] - excess) * (step * steps[j])
 
 
 class Limbs(NamedTuple):
@@ -153,13 +192,13 @@ def _column_squares(values: Array, work: Array) -> tuple[float, float]:
 
 @kernel
 def _add_combination(parts: Array, units: Array, values: Array, out: Array, offset: int, work: Array) -> None:
-    width, stride, sums, packed = values.shape[1], parts.shape[2], pointer(work, 0), pointer(work, _TILE)
+    width, stride, sums, block = values.shape[1], parts.shape[2], pointer(work, 0), pointer(work, _TILE)
     for first in range(0, width, TILE_COLUMNS):
         count = min(TILE_COLUMNS, width - first)
         for start in range(0, len(values), _RUN_OF_ROWS):
             pairs = (min(_RUN_OF_ROWS, len(values) - start) + 1) // 2
             for pair in range(pairs):
-                row, target = start + 2 * pair, pointer(packed, pair * TILE_COLUMNS)
+                row, target = start + 2 * pair, pointer(block, pair * TILE_COLUMNS)
                 upper: Any = pointer(values, row * width + first)
                 under: Any = pointer(upper, width if row + 1 < len(values) else 0)  # else its weight is 0
                 for line in range(4):
@@ -169,7 +208,7 @@ def _add_combination(parts: Array, units: Array, values: Array, out: Array, offs
             for top in range(0, len(units), TILE_ROWS // 2):
                 for line in range(8 * min(TILE_ROWS // 2, len(units) - top)):
                     prefetch(pointer(out, (top + line // 8) * out.shape[1] + offset + first + line % 8 * 8))
-                multiply_tile(pointer(parts, 2 * top * stride + start // 2), stride, packed, pairs, sums)
+                multiply_pairs(pointer(parts, 2 * top * stride + start // 2), stride, block, pairs, sums)
                 for vector in range(top, min(len(units), top + TILE_ROWS // 2)):
                     high, unit = pointer(sums, 2 * (vector - top) * TILE_COLUMNS), units[vector]
                     entries = pointer(out, vector * out.shape[1] + offset + first)

@@ -163,6 +163,10 @@ class PanelBuffer:
         suitable = blocks >= LEAST_ROWS and columns.blocks.size % 2 == 0
         return self._fill(columns, which, np.int16) if suitable else None
 
+    def spare_bytes(self) -> Array:
+        """int8, and untouched by `fill_small`: one for each value of its panel, at least."""
+        return self._values[len(self._values) // 2 :].view(np.int8)
+
     def _fill(self, columns: Columns, which: range, dtype: type) -> Panel | None:
         blocks = columns.blocks
         starts, ends = columns.starts[which.start : which.stop], columns.ends[which.start : which.stop]
