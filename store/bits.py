@@ -6,10 +6,9 @@ A plane is a word that holds one bit of each value of the group. Words are int64
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.core import cgutils
 
-from streampod.store.jit import call_llvm, has_feature, llvm_function, load_as, splat, store_at
+from streampod.store.jit import llvm_function
+from streampod.store.pointers import call_llvm, cgutils, has_feature, load_as, splat, store_at, types
 
 GROUP = 64
 TOO_WIDE = -1

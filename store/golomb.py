@@ -10,7 +10,8 @@ import numpy as np
 
 from streampod.store import bits
 from streampod.store.bits import GROUP, gather_bits, ones_in, put_word, scatter_bits, shift_pair, word_at
-from streampod.store.jit import inner_kernel, pointer, prefetch
+from streampod.store.jit import inline_kernel, inner_kernel
+from streampod.store.pointers import pointer, prefetch
 
 Pointer = Any
 
@@ -41,7 +42,7 @@ def _wide_planes(values: Pointer, inverse: Any, planes: Pointer) -> int:
     return int(width)
 
 
-@inner_kernel
+@inline_kernel
 def _write_group(planes: Pointer, width: int, out: Pointer) -> int:
     """Returns the length in bytes."""
     reached = pointer(planes, _REACHED)
@@ -85,7 +86,7 @@ def _write_group(planes: Pointer, width: int, out: Pointer) -> int:
     return end + (count + 7 >> 3)
 
 
-@inner_kernel
+@inline_kernel
 def _read_group(source: Pointer, planes: Pointer) -> tuple[int, int]:
     """Returns the number of planes, after which eight are zero, and the length in bytes."""
     order, depth, end = np.int64(source[0]) >> 3, np.int64(source[0]) & 7, 1
@@ -119,7 +120,7 @@ def _read_group(source: Pointer, planes: Pointer) -> tuple[int, int]:
     return width, end
 
 
-@inner_kernel
+@inline_kernel
 def write_block(values: Pointer, size: int, inverse: Any, scratch: Pointer, out: Pointer) -> int:
     """Code `rint(values * inverse)`. Returns the length in bytes, or 0 if all are zero."""
     end = used = 0
@@ -135,7 +136,7 @@ def write_block(values: Pointer, size: int, inverse: Any, scratch: Pointer, out:
     return end if used else 0
 
 
-@inner_kernel
+@inline_kernel
 def read_block(source: Pointer, size: int, factor: Any, most_bits: int, scratch: Pointer, out: Pointer) -> bool:
     """`out` = the block's integers times `factor`. Gives up, returning False, at one of over `most_bits`."""
     for start in range(0, size, GROUP):
@@ -170,7 +171,7 @@ def write_number(number: int, out: Pointer, end: int) -> int:
     return end + 1
 
 
-@inner_kernel
+@inline_kernel
 def read_number(source: Pointer, place: int) -> tuple[int, int]:
     """Returns it, and the place after it."""
     number = shift = 0
@@ -188,7 +189,7 @@ def write_header(gap: int, growth: int, out: Pointer, end: int) -> int:
     return int(write_number(gap, out, end) if near == _FAR else end)
 
 
-@inner_kernel
+@inline_kernel
 def read_header(source: Pointer, place: int) -> tuple[int, int, int]:
     """Returns `gap`, `growth`, and the place after them."""
     number, place = read_number(source, place)

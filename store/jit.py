@@ -1,140 +1,183 @@
-"""How kernels are compiled, raw pointers for their inner loops, and helpers for writing LLVM code."""
+"""Kernels: functions that numba compiles on first use, and whose machine code is kept on disk.
 
+A process that finds the code there never imports numba, which would cost more time and memory than all else together.
+"""
+
+import ctypes
+import functools
+import hashlib
 import os
-from collections.abc import Callable, Iterable
+import struct
+import sys
+import threading
+from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
-from llvmlite import ir
-from numba import njit, types
-from numba.core import cgutils
-from numba.core.caching import FunctionCache
-from numba.core.runtime import rtsys
-from numba.extending import intrinsic, register_jitable
+import numpy as np
+from llvmlite import binding
 
-# Sums may be reordered, which lets them use vector instructions. NaN and Inf keep their meaning.
-_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
-_INLINED_FILES: set[str] = set()
+from streampod.store.files import checksum, commit
 
+Function = Callable[..., Any]
+Signature = tuple[Any, ...]
+"""For each argument, the type of a scalar, or an array's (dtype, axes, whether it is contiguous)."""
+
+_ENTRY = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_char_p, ctypes.c_void_p)  # releases the GIL
+_Results = ctypes.c_int64 * 4
+_HEADER = struct.Struct("<I8s")  # the checksum of the rest, and the `struct` format of the results
+_LOCK = threading.RLock()
+
+inner_kernels: dict[Function, bool] = {}  # with whether it is always inlined
 compiled_here = False  # this process has compiled a kernel, and holds memory that the next one will not
 
 
-class _QuickCache(FunctionCache):
-    """numba's disk cache, with three changes.
+class LlvmFunction:
+    """An inner kernel that emits its own LLVM code, written as for `numba.extending.intrinsic`."""
 
-    A hit skips setting up the compiler, which is half a second and 40 MiB. A damaged file is a miss. And a change to
-    a file of inner kernels makes their callers stale.
-    """
+    def __init__(self, definition: Function) -> None:
+        self.definition, self.__module__ = definition, definition.__module__
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        folder = os.path.dirname(function.__code__.co_filename)
-        files = sorted(
-            path for path in _INLINED_FILES | {__file__} if path == __file__ or os.path.dirname(path) == folder
-        )
-        self._inlined = tuple((status.st_size, status.st_mtime) for status in map(os.stat, files))
+    def __call__(self, *_: Any) -> Any:
+        raise TypeError(f"only kernels can call {self.definition.__name__}")
 
-    def _index_key(self, sig: Any, codegen: Any) -> Any:
-        return super()._index_key(sig, codegen), self._inlined
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            rtsys.initialize(target_context)
-            compiled = self._load_overload(sig, target_context)
-        except Exception:
-            with suppress(OSError):
-                self.flush()
-            return None
-        # Processes that compile at the same time can take the same file name for different signatures.
-        return compiled if compiled and compiled.signature.args == tuple(sig) else None
+def inner_kernel(function: Function) -> Any:
+    """A function that only kernels call, so that it may take pointers."""
+    inner_kernels[function] = False
+    return function
 
-    def save_overload(self, sig: Any, data: Any) -> None:
+
+def inline_kernel(function: Function) -> Any:
+    """An inner kernel that is worth a copy, and the time to compile it, wherever it is called."""
+    inner_kernels[function] = True
+    return function
+
+
+class _Variant(NamedTuple):
+    entry: Any
+    arguments: struct.Struct
+    results: struct.Struct
+
+
+class Kernel:
+    """Takes arrays and scalars, and returns up to four numbers. It runs without the GIL, and cannot allocate."""
+
+    def __init__(self, function: Function) -> None:
+        self._function = function
+        self._variants: dict[Signature, _Variant] = {}
+
+    def __call__(self, *arguments: Any) -> Any:
+        signature, words = [], []
+        for value in arguments:
+            if isinstance(value, np.ndarray):
+                signature.append((value.dtype, value.ndim, value.flags.c_contiguous))
+                words.append(id(value))
+            else:
+                signature.append(_scalar_type(type(value)))
+                words.append(value)
+        variant, out = self._variants.get(tuple(signature)) or self._load(tuple(signature)), _Results()
+        if variant.entry(variant.arguments.pack(*words), out):
+            raise RuntimeError(f"the kernel {self._function.__name__} failed")
+        results = variant.results.unpack_from(out)
+        return results if len(results) > 1 else results[0] if results else None
+
+    def _load(self, signature: Signature) -> _Variant:
+        with _LOCK:
+            if signature not in self._variants:
+                key = repr((signature, _processor(), _source_digest(self._function.__module__))).encode()
+                name = f"{self._function.__name__}_{hashlib.sha256(key).hexdigest()[:24]}"
+                content = _read_cached(name) or self._compile(signature, name)
+                _engine().add_object_file(binding.ObjectFileRef.from_data(content[_HEADER.size :]))
+                _engine().finalize_object()
+                self._variants[signature] = _Variant(
+                    _ENTRY(_engine().get_function_address(name)),
+                    struct.Struct("".join("d" if kind is float else "q" for kind in signature)),
+                    struct.Struct(_HEADER.unpack_from(content)[1].rstrip(b"\0")),
+                )
+            return self._variants[signature]
+
+    def _compile(self, signature: Signature, name: str) -> bytes:
+        from streampod.store.compiling import compile_kernel
+
         global compiled_here
         compiled_here = True
-        with suppress(OSError):  # a full disk costs only the time to compile again
-            super().save_overload(sig, data)
+        results, code = compile_kernel(self._function, signature, name)
+        rest = _HEADER.pack(0, results.encode())[4:] + code
+        content = checksum(rest).to_bytes(4, "little") + rest
+        for folder in _cache_folders():
+            with suppress(OSError):  # having no place for it costs only the time to compile again
+                folder.mkdir(parents=True, exist_ok=True)
+                commit(folder / f"{name}.kernel", [content], durable=False)
+                break
+        return content
 
 
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile without the GIL, cached on disk where there is a place for it."""
-    options: dict[str, Any] = {"nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
-    dispatcher: Any = njit(**options)(function)
+kernel, llvm_function = Kernel, LlvmFunction
+
+
+@functools.cache
+def _scalar_type(kind: type) -> type:
+    """Scalars are widened, so that they make no needless variants."""
+    return {"b": bool, "i": int, "u": int, "f": float}[np.dtype(kind).kind]
+
+
+@functools.cache
+def _engine() -> Any:
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(jit=True)
+    return binding.create_mcjit_compiler(binding.parse_assembly(""), machine)
+
+
+@functools.cache
+def _processor() -> tuple[Any, ...]:
+    """What the machine code depends on. The nodes of a cluster may share a cache and differ in this."""
+    features = ""
     with suppress(RuntimeError):
-        dispatcher._cache = _QuickCache(function)
-    return dispatcher
+        features = binding.get_host_cpu_features().flatten()
+    overrides = (os.environ.get(f"NUMBA_{name}") for name in ("CPU_NAME", "CPU_FEATURES", "ENABLE_AVX"))
+    return binding.get_process_triple(), binding.get_host_cpu_name(), features, object.__basicsize__, *overrides
 
 
-def inner_kernel(function: Callable[..., Any]) -> Any:
-    """A kernel that only other kernels call, so that it may take pointers. It is cached within its callers."""
-    _INLINED_FILES.add(function.__code__.co_filename)
-    return register_jitable(forceinline=True, **_OPTIONS)(function)
+@functools.cache
+def _source_digest(name: str) -> str:
+    """Of a module, its numbers, and the modules of kernels that it uses."""
+    module = sys.modules[name]
+    digest = hashlib.sha256(Path(module.__file__ or "").read_bytes())
+    for path in (__file__, Path(__file__).with_name("compiling.py")):
+        digest.update(Path(path).read_bytes())
+    for value in list(vars(module).values()):
+        for used in vars(value).values() if isinstance(value, type(sys)) and _is_ours(value.__name__) else [value]:
+            if type(used) in (int, float):
+                digest.update(repr(used).encode())
+            elif _is_inner(used) and used.__module__ != name:
+                digest.update(_source_digest(used.__module__).encode())
+    return digest.hexdigest()
 
 
-def llvm_function(function: Callable[..., Any]) -> Any:
-    """An inner kernel that emits its own LLVM code."""
-    _INLINED_FILES.add(function.__code__.co_filename)
-    return intrinsic(function)
+def _is_ours(module: str) -> bool:
+    return module.startswith("streampod.")
 
 
-@llvm_function
-def address(_: Any, base: Any) -> Any:
-    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        return builder.ptrtoint(arguments[0], context.get_value_type(types.intp))
-
-    return types.intp(base), generate
+def _is_inner(value: object) -> bool:
+    return isinstance(value, LlvmFunction) or (type(value) is type(_is_ours) and value in inner_kernels)
 
 
-@llvm_function
-def pointer(_: Any, base: Any, offset: Any) -> Any:
-    """`base + offset`, for a contiguous array or a pointer.
-
-    Indexing a pointer has no test for negative indices and no reference count, either of which keeps a loop scalar.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        start = arguments[0]
-        if isinstance(base, types.Array):
-            start = context.make_array(base)(context, builder, start).data
-        return builder.gep(start, [context.cast(builder, arguments[1], signature.args[1], types.intp)])
-
-    return types.CPointer(base.dtype)(base, offset), generate
+def _cache_folders() -> list[Path]:
+    """The first that can be written to gets new code."""
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        return [Path(chosen, "streampod")]
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return [Path(__file__).with_name("__pycache__"), Path(home, "streampod")]
 
 
-def has_feature(context: Any, name: str) -> bool:
-    """Whether the processor that is compiled for has an x86 extension. The cache is kept apart for each processor."""
-    return f"+{name}" in context.codegen().magic_tuple()[2].split(",")
-
-
-def call_llvm(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
-    signature = ir.FunctionType(result, [argument.type for argument in arguments])
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}"), arguments)
-
-
-def load_as(builder: Any, place: Any, kind: Any) -> Any:
-    return builder.load(builder.bitcast(place, kind.as_pointer()), align=1)
-
-
-def store_at(builder: Any, place: Any, value: Any) -> None:
-    builder.store(value, builder.bitcast(place, value.type.as_pointer()), align=1)
-
-
-def shuffle(builder: Any, vector: Any, lanes: Iterable[int]) -> Any:
-    order = list(lanes)
-    return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), len(order))(order))
-
-
-def splat(builder: Any, value: Any, lanes: int) -> Any:
-    first = builder.insert_element(ir.VectorType(value.type, lanes)(None), value, ir.IntType(32)(0))
-    return shuffle(builder, first, [0] * lanes)
-
-
-@llvm_function
-def prefetch(_: Any, place: Any) -> Any:
-    """Ask for a cache line ahead of its use. An address outside any array is harmless."""
-
-    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> None:
-        read, second_level, data = map(ir.IntType(32), (0, 2, 1))
-        line = builder.bitcast(arguments[0], cgutils.voidptr_t)
-        call_llvm(builder, "prefetch.p0", ir.VoidType(), line, read, second_level, data)
-
-    return types.void(place), generate
+def _read_cached(name: str) -> bytes | None:
+    """A damaged file counts as absent."""
+    for folder in _cache_folders():
+        with suppress(OSError):
+            content = (folder / f"{name}.kernel").read_bytes()
+            if len(content) > _HEADER.size and checksum(content[4:]) == _HEADER.unpack_from(content)[0]:
+                return content
+    return None

@@ -4,7 +4,8 @@ import numpy as np
 
 from streampod.store import golomb
 from streampod.store.bits import GROUP, put_word
-from streampod.store.jit import kernel, pointer
+from streampod.store.jit import kernel
+from streampod.store.pointers import pointer
 
 KEY_PLANES = 8
 ROW_BYTES = 16

@@ -6,8 +6,9 @@ import numpy as np
 
 from streampod.store import golomb
 from streampod.store.bits import word_at
-from streampod.store.jit import inner_kernel, kernel, pointer, prefetch
+from streampod.store.jit import inner_kernel, kernel
 from streampod.store.packing import KEY_PLANES, ROW_BYTES
+from streampod.store.pointers import pointer, prefetch
 
 GOLOMB = 0
 """The number of byte planes that marks a Golomb chunk."""

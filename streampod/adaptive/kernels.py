@@ -6,14 +6,15 @@ A treecode has one digit for each level, coarsest first. A digit has one bit for
 
 import numpy as np
 
-from streampod.store.jit import kernel, pointer
+from streampod.store.jit import inner_kernel, kernel
+from streampod.store.pointers import pointer
 
 Array = np.ndarray
 # The rows of `frame`, which has a column for each of the three axes.
 INTERVALS, PERIODIC, WIDTH, LOWEST, HIGHEST = range(5)
 
 
-@kernel
+@inner_kernel
 def spread(position: int, axes: int) -> int:
     """Move bit b of `position` to bit b * axes."""
     code = shift = 0
@@ -61,17 +62,19 @@ def surround(positions: Array, level: int, periodic: Array, near: Array) -> None
             near[block, move] = code
 
 
-@kernel
+@inner_kernel
 def owner(point: int, intervals: int, periodic: int, level: int) -> int:
     """The position of the block that owns a lattice point, before wrapping."""
     return point // intervals - (1 if not periodic and point == intervals << level else 0)
 
 
 @kernel
-def locate(codes: Array, level: int, corners: Array, frame: Array, table: Array) -> None:
-    """Fill `table[window]` with the indices in `codes` of the blocks that the window meets, or -1."""
+def locate(codes: Array, level: int, corners: Array, frame: Array, bits: Array, table: Array) -> None:
+    """Fill `table[window]` with the indices in `codes` of the blocks that the window meets, or -1.
+
+    `bits` is scratch: three rows as long as a window's longest side in the table.
+    """
     axes = corners.shape[1]
-    bits = np.empty((3, max(table.shape[1], table.shape[2], table.shape[3])), np.int64)
     for window in range(len(corners)):
         for axis in range(3):
             corner = corners[window, axis + axes - 3] if axis + axes >= 3 else 0
@@ -95,14 +98,18 @@ def locate(codes: Array, level: int, corners: Array, frame: Array, table: Array)
 
 
 @kernel
-def gather(blocks: Array, table: Array, level: int, corners: Array, frame: Array, offsets: Array, out: Array) -> None:
-    """Copy the points `corner + offsets` that some block owns to the flat array `out`, and leave the others."""
+def gather(
+    blocks: Array, table: Array, level: int, corners: Array, frame: Array, offsets: Array, work: Array, out: Array
+) -> None:
+    """Copy the points `corner + offsets` that some block owns to the flat array `out`, and leave the others.
+
+    `work` is scratch: seven rows, each one longer than those of `offsets`.
+    """
     axes = corners.shape[1]
     rows = frame[INTERVALS, 1] + 1 - frame[PERIODIC, 1]
     columns = frame[INTERVALS, 2] + 1 - frame[PERIODIC, 2]
     size = (frame[INTERVALS, 0] + 1 - frame[PERIODIC, 0]) * rows * columns
-    slots, places = np.empty(offsets.shape, np.int64), np.empty(offsets.shape, np.int64)
-    starts = np.empty(offsets.shape[1] + 1, np.int64)
+    slots, places, starts = work[:3], work[3:6], work[6]
     for window in range(len(corners)):
         for axis in range(3):
             corner = corners[window, axis + axes - 3] if axis + axes >= 3 else 0

@@ -46,12 +46,13 @@ class Layer:
         if out is None:
             out = np.zeros((len(corners), *map(len, stencil)))
         table = np.empty((len(corners), *reach), np.int64)
-        kernels.locate(self.codes, self.level, corners, frame, table)
+        kernels.locate(self.codes, self.level, corners, frame, np.empty((3, max(table.shape[1:])), np.int64), table)
         blocks = self.blocks
         if isinstance(blocks, FilePile):
             needed = distinct(table[table >= 0])
             blocks, table = blocks[needed], np.where(table < 0, -1, needed.searchsorted(table))
-        kernels.gather(blocks.reshape(-1), table, self.level, corners, frame, offsets, out.reshape(-1))
+        work = np.empty((7, offsets.shape[1] + 1), np.int64)
+        kernels.gather(blocks.reshape(-1), table, self.level, corners, frame, offsets, work, out.reshape(-1))
         return out
 
     def extended_window(self, corners: Ints, stencil: Stencil, out: Floats | None = None) -> Floats:

@@ -9,11 +9,10 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.core import cgutils
 
 from streampod.legendre.filters import NODE, ORDER
-from streampod.store.jit import call_llvm, has_feature, llvm_function, load_as, shuffle, splat, store_at
+from streampod.store.jit import llvm_function
+from streampod.store.pointers import call_llvm, cgutils, has_feature, load_as, shuffle, splat, store_at, types
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 _X86 = platform.machine().lower() in ("x86_64", "amd64")

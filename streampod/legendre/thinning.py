@@ -7,7 +7,8 @@ import numpy as np
 from streampod.legendre.simd import flush_denormals, restore_denormals, rounding_squares
 from streampod.legendre.transform import SQUARE, analyse_node, list_bands, next_free, reduce_level, squares
 from streampod.legendre.tree import CHANNEL_SHIFT, FIRST_NODE, LEVEL_SHIFT, OFFSET
-from streampod.store.jit import inner_kernel, kernel, pointer, prefetch
+from streampod.store.jit import inner_kernel, kernel
+from streampod.store.pointers import pointer, prefetch
 
 Array = np.ndarray
 Pointer = Any

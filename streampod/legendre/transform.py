@@ -16,7 +16,8 @@ from streampod.legendre.simd import (
 )
 from streampod.legendre.tree import CHANNEL_SHIFT, EXTENT, FIRST_NODE, LEVEL_SHIFT, NODES, OFFSET, STRIDE
 from streampod.store.bits import ones_in
-from streampod.store.jit import address, inner_kernel, kernel, pointer, prefetch
+from streampod.store.jit import inline_kernel, inner_kernel, kernel
+from streampod.store.pointers import address, pointer, prefetch
 
 Array = np.ndarray
 Pointer = Any
@@ -27,7 +28,7 @@ HALF_TILE, MATRIX = TILE // 2, NODE * NODE
 PADDED, PLANES, HALVES, BLOCKS, ROW_OF_NODES = (n * CUBE for n in range(5))
 
 
-@inner_kernel
+@inline_kernel
 def squares(values: Pointer, count: int) -> float:
     total = 0.0
     for start in range(0, count - SQUARE + 1, SQUARE):
@@ -61,7 +62,7 @@ def _padded_tile(source: Pointer, stride: int, rows: int, columns: int, padded: 
             padded[row * NODE + column] = source[row * stride + column]
 
 
-@inner_kernel
+@inline_kernel
 def _place_block(block: Pointer, axes: int, target: Pointer, plane_stride: int, row_stride: int) -> None:
     for plane in range(ORDER if axes == 3 else 1):
         for row in range(ORDER if axes > 1 else 1):

@@ -7,7 +7,8 @@ import numpy as np
 
 from streampod.arrays import Floats, Ints, aligned_empty
 from streampod.products.words import TILE_COLUMNS, TILE_ROWS, can_multiply_bytes, multiply_bytes, multiply_pairs
-from streampod.store.jit import kernel, pointer, prefetch
+from streampod.store.jit import kernel
+from streampod.store.pointers import pointer, prefetch
 
 Array = np.ndarray
 

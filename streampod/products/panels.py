@@ -8,7 +8,8 @@ import numpy as np
 from streampod.arrays import Floats, Ints, aligned_empty
 from streampod.products.integers import LEAST_ROWS
 from streampod.store.forest import Blocks
-from streampod.store.jit import inner_kernel, kernel, pointer
+from streampod.store.jit import inner_kernel, kernel
+from streampod.store.pointers import pointer
 from streampod.store.unpacking import KEY, ROW
 
 Array = np.ndarray

@@ -38,7 +38,9 @@ class Strip:
                 yield group.rows.start, columns, which, slice(which.start * size, which.stop * size)
             del columns
 
-    def _pieces(self, first: int, columns: Columns, which: range, vectors: int) -> Iterator[tuple[Ints, Floats, Floats]]:
+    def _pieces(
+        self, first: int, columns: Columns, which: range, vectors: int
+    ) -> Iterator[tuple[Ints, Floats, Floats]]:
         rows, values = self._reader.buffer.fill(columns, which)
         steps, most = columns.blocks.steps[rows], max(1, self._reader.plan.panel_bytes // (8 * vectors))
         for start in range(0, len(rows), most):

@@ -9,10 +9,9 @@ from itertools import chain
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.core import cgutils
 
-from streampod.store.jit import call_llvm, has_feature, llvm_function, load_as, shuffle, splat, store_at
+from streampod.store.jit import llvm_function
+from streampod.store.pointers import call_llvm, cgutils, has_feature, load_as, shuffle, splat, store_at, types
 
 TILE_ROWS, TILE_COLUMNS = 6, 64
 
@@ -42,7 +41,9 @@ def _multiply_add(context: Any, builder: Any, left: Any, right: Any, total: Any,
         name = "x86.avx512.pmaddw.d.512" if lanes == 16 else "x86.avx2.pmadd.wd"
         return builder.add(total, call_llvm(builder, name, total.type, left, right))
     for first in (0, 1):
-        halves = (builder.sext(shuffle(builder, side, range(first, 2 * lanes, 2)), total.type) for side in (left, right))
+        halves = (
+            builder.sext(shuffle(builder, side, range(first, 2 * lanes, 2)), total.type) for side in (left, right)
+        )
         total = builder.add(total, builder.mul(*halves))
     return total
 
