@@ -35,13 +35,14 @@ def compile_kernel(function: jit.Function, signature: jit.Signature, name: str) 
     """The `struct` format of the results, and an object file with `int name(int64 *arguments, void *results)`."""
     for inner in set(jit.inner_kernels) - _registered:
         _registered.add(register_jitable(forceinline=jit.inner_kernels[inner], **_OPTIONS)(inner))
-    arguments = tuple(
+    arguments: Any = tuple(
         types.Array(numba.from_dtype(kind[0]), kind[1], "C" if kind[2] else "A")
         if isinstance(kind, tuple)
         else _SCALARS[kind]
         for kind in signature
     )
-    dispatcher: Any = numba.njit(arguments, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
+    dispatcher: Any = numba.njit(arguments, **options)(function)
     compiled = dispatcher.overloads[arguments]
     module = binding.parse_assembly(dispatcher.inspect_llvm(arguments))
     module.link_in(binding.parse_assembly(str(_entry(compiled, name))))
@@ -56,7 +57,7 @@ def compile_kernel(function: jit.Function, signature: jit.Signature, name: str) 
 
 def _results(compiled: Any) -> list[Any]:
     result = compiled.signature.return_type
-    return [] if result == types.none else list(result) if isinstance(result, types.BaseTuple) else [result]
+    return [] if result == types.none else list(getattr(result, "types", [result]))
 
 
 def _entry(compiled: Any, name: str) -> Any:

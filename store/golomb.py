@@ -1,7 +1,7 @@
 """Golomb chunks: for blocks made of groups of 64 values. docs/store-format.md defines the layout.
 
-Each group has an exponential Golomb code of the best order, laid out by bit planes, so that one instruction handles a bit
-of all 64 values. Any block decodes alone, straight to where it is used.
+Each group has an exponential Golomb code of the best order, laid out by bit planes, so that one instruction handles
+a bit of all 64 values. Any block decodes alone, straight to where it is used.
 """
 
 from typing import Any
@@ -24,6 +24,12 @@ _REACHED = 80  # in the scratch words: for each plane, the values that have a bi
 _LOW_BITS, _LOW_SEVEN = 0x0101010101010101, 0x7F7F7F7F7F7F7F7F
 _LONG_ORDER, _LONG_DEPTH = 31, 7
 _FAR = 3
+
+
+@inner_kernel
+def _byte(source: Pointer, place: int) -> Any:
+    """Signed, since numba makes a float of the sum of a signed and an unsigned word."""
+    return np.int64(source[place])
 
 
 @inner_kernel
@@ -89,11 +95,11 @@ def _write_group(planes: Pointer, width: int, out: Pointer) -> int:
 @inline_kernel
 def _read_group(source: Pointer, planes: Pointer) -> tuple[int, int]:
     """Returns the number of planes, after which eight are zero, and the length in bytes."""
-    order, depth, end = np.int64(source[0]) >> 3, np.int64(source[0]) & 7, 1
+    order, depth, end = _byte(source, 0) >> 3, _byte(source, 0) & 7, 1
     if order == _LONG_ORDER:
-        order, end = np.int64(source[end]) & 63, end + 1
+        order, end = _byte(source, end) & 63, end + 1
     if depth == _LONG_DEPTH:
-        depth, end = min(np.int64(source[end]), 64 - order), end + 1
+        depth, end = min(_byte(source, end), 64 - order), end + 1
     width = int(order + depth)
     if width:
         if order:
@@ -176,9 +182,9 @@ def read_number(source: Pointer, place: int) -> tuple[int, int]:
     """Returns it, and the place after it."""
     number = shift = 0
     while source[place] >= 128:
-        number |= (np.int64(source[place]) & 127) << shift
+        number |= (_byte(source, place) & 127) << shift
         shift, place = shift + 7, place + 1
-    return int(number | np.int64(source[place]) << shift), place + 1
+    return int(number | _byte(source, place) << shift), place + 1
 
 
 @inner_kernel

@@ -69,13 +69,14 @@ class Kernel:
         self._variants: dict[Signature, _Variant] = {}
 
     def __call__(self, *arguments: Any) -> Any:
-        signature, words = [], []
+        signature: list[Any] = []
+        words = []
         for value in arguments:
             if isinstance(value, np.ndarray):
                 signature.append((value.dtype, value.ndim, value.flags.c_contiguous))
                 words.append(id(value))
             else:
-                signature.append(_scalar_type(type(value)))
+                signature.append(_scalar_type(value.__class__))
                 words.append(value)
         variant, out = self._variants.get(tuple(signature)) or self._load(tuple(signature)), _Results()
         if variant.entry(variant.arguments.pack(*words), out):
@@ -118,7 +119,7 @@ kernel, llvm_function = Kernel, LlvmFunction
 
 
 @functools.cache
-def _scalar_type(kind: type) -> type:
+def _scalar_type(kind: Any) -> type:
     """Scalars are widened, so that they make no needless variants."""
     return {"b": bool, "i": int, "u": int, "f": float}[np.dtype(kind).kind]
 

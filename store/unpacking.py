@@ -13,7 +13,8 @@ from streampod.store.pointers import pointer, prefetch
 GOLOMB = 0
 """The number of byte planes that marks a Golomb chunk."""
 
-# The columns of the table that `list_blocks` fills. A form is GOLOMB, or 16 * the distance between planes + their count.
+# The columns of the table that `list_blocks` fills.
+# A form is GOLOMB, or the number of byte planes plus 16 times the distance between them.
 KEY, ROW, OFFSET, FORM = range(4)
 
 Array = np.ndarray

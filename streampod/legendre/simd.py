@@ -27,7 +27,7 @@ class _Vectors:
         self.type = ir.VectorType(context.get_value_type(dtype), NODE)
         self.zero = self.type(None)
         # Enough sums to hide the latency of a multiply-add, and few enough to stay in registers.
-        self.sums_at_once = 8 if has_feature(context, "avx512f") else 128 // self.bits
+        self.sums_at_once = (512 if has_feature(context, "avx512f") else 128) // self.bits
 
     def at(self, base: Any, stride: Any, count: int, offset: int = 0) -> Any:
         return self.builder.gep(base, [self.builder.add(self.builder.mul(stride, _I64(count)), _I64(offset))])
@@ -82,15 +82,15 @@ split_row, split_eight_rows = _split_rows(1), _split_rows(ORDER)
 
 
 @llvm_function
-def mix_rows(_: Any, matrix: Any, source: Any, stride: Any, target: Any, target_stride: Any) -> Any:
-    """`target (8, 16) = matrix (8, 16) @ source (16, 16)`."""
+def split_columns(_: Any, matrix: Any, source: Any, stride: Any, low: Any, high: Any, target_stride: Any) -> Any:
+    """`matrix (16, 16) @ source (16, 16)`; `low` and `high` each receive eight rows."""
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
         vectors = _Vectors(context, builder, source.dtype)
-        for i, total in vectors.products(arguments[0], _I64(NODE), ORDER, arguments[1], arguments[2]):
-            store_at(builder, vectors.at(arguments[3], arguments[4], i), total)
+        for i, total in vectors.products(arguments[0], _I64(NODE), NODE, arguments[1], arguments[2]):
+            store_at(builder, vectors.at(arguments[3 + i // ORDER], arguments[5], i % ORDER), total)
 
-    return types.void(matrix, source, types.intp, target, types.intp), generate
+    return types.void(matrix, source, types.intp, low, high, types.intp), generate
 
 
 def _squares(rows: int) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 from streampod.legendre.filters import NODE, ORDER
 from streampod.legendre.simd import (
     copy_eight,
-    mix_rows,
+    split_columns,
     split_eight_rows,
     split_row,
     squares_of_4_rows,
@@ -48,9 +48,7 @@ def _matrix(filters: Pointer, level: Pointer, axis: int, index: int, transposed:
 def _split_leading(source: Pointer, stride: int, width: int, matrix: Pointer, low: Pointer, high: Pointer) -> None:
     """Along the first axis of (16, width), into two of (8, width)."""
     for column in range(0, width, NODE):
-        for half in range(2):
-            target = pointer(high if half else low, column)
-            mix_rows(pointer(matrix, half * HALF_TILE), pointer(source, column), stride, target, width)
+        split_columns(matrix, pointer(source, column), stride, pointer(low, column), pointer(high, column), width)
 
 
 @inner_kernel

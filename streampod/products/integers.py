@@ -57,7 +57,7 @@ def _narrow(values: Array, out: Array, sums: Array) -> bool:
             for i in range(min(_RUN_OF_COLUMNS, width - start)):
                 narrow[i], partial = run[i], np.int32(partial + run[i])
                 outside = np.int16(outside | run[i] + 128)
-            total += partial
+            total += int(partial)
         if outside >> 8:
             return False
         sums[row] = total
@@ -143,7 +143,7 @@ class Limbs(NamedTuple):
         return cls(rows, steps, parts, units, _split_weights(weights, rows, steps, parts, units))
 
     def add_combination(self, values: Array, slack: Floats, out: Floats, first: int, work: Array) -> bool:
-        """`out[:, first:] += weights.T @ values`, unless a sum may overflow or a vector be off by over `slack` (rms)."""
+        """`out[:, first:] += weights.T @ values`, unless that may overflow, or exceed a vector's `slack` (rms)."""
         largest, total = _column_squares(values, work.view(np.float32))
         # No weight is off by more than half a unit; Cauchy-Schwarz does the rest.
         errors = self.units * (0.51 * math.sqrt(len(values) * total / values.shape[1]))

@@ -25,6 +25,7 @@ from streampod.sources.protocol import Series
 Value = TypeVar("Value")
 
 RETRY_PAUSES = (0.05, 0.25, 1.0, 3.0)
+_CACHED_RATE = 1.5e9  # bytes a second, beyond which a read has no time to wait for a device
 _LONGEST_WAIT = 0.5  # seconds that snapshots from a slow source wait for their batch to fill
 
 
@@ -137,6 +138,7 @@ class _Reader:
         self._scan, self._lenient = scan, lenient
         self._own = threading.local()
         self._waiting = 0.0  # the share of recent reads that mostly waited
+        self._may_wait = True
         self.slow = threading.Event()
 
     def tasks(self, windows: Iterator[Window]) -> Iterator[Window | Filled]:
@@ -218,10 +220,13 @@ class _Reader:
                 yield Filled(window._replace(steps=some), values, times[start : start + len(some)])
 
     def _read(self, window: Window, steps: range, box: Box, out: Floats) -> Floats:
-        wall, busy = time.perf_counter(), time.thread_time()
+        timed = self._may_wait  # asking for the thread's time is a slow call
+        wall, busy = time.perf_counter(), timed and time.thread_time()
         times = read_patiently(lambda: self._scan.series.read(window.source, steps, box, out), window.run.name)
-        wall, busy = time.perf_counter() - wall, time.thread_time() - busy
-        self._waiting += 0.1 * ((wall > 3 * busy) - self._waiting)
+        wall = time.perf_counter() - wall
+        waited = timed and wall > 3 * (time.thread_time() - busy)
+        self._may_wait = out.nbytes < _CACHED_RATE * wall
+        self._waiting += 0.1 * (waited - self._waiting)
         if self._waiting > 0.5:
             self.slow.set()
         return times
