@@ -27,6 +27,7 @@ Signature = tuple[Any, ...]
 _ENTRY = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_char_p, ctypes.c_void_p)  # releases the GIL
 _Results = ctypes.c_int64 * 4
 _HEADER = struct.Struct("<I8s")  # the checksum of the rest, and the `struct` format of the results
+_WORDS: dict[Any, str] = {float: "d", bool: "?7x"}
 _LOCK = threading.RLock()
 
 inner_kernels: dict[Function, bool] = {}  # with whether it is always inlined
@@ -94,7 +95,7 @@ class Kernel:
                 _engine().finalize_object()
                 self._variants[signature] = _Variant(
                     _ENTRY(_engine().get_function_address(name)),
-                    struct.Struct("".join("d" if kind is float else "q" for kind in signature)),
+                    struct.Struct("".join(_WORDS.get(kind, "q") for kind in signature)),
                     struct.Struct(_HEADER.unpack_from(content)[1].rstrip(b"\0")),
                 )
             return self._variants[signature]

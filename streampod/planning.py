@@ -38,7 +38,7 @@ def make_plan(series: Survey, settings: Settings, context: Context, *, sample: b
     kept = _ROW_BYTES * snapshots + _INPUT_BYTES * len(series.inputs) + _LATE_BYTES
     spare = context.budget.spare() - kept
     estimate = kind.estimate(series, settings, max(0, spare), context.threads, False)
-    products = least_product_bytes(snapshots, vectors, 8 ** min(3, len(layout.shape))) + 8 * snapshots * vectors
+    products = least_product_bytes(snapshots, vectors, 512 if len(layout.shape) > 2 else 64) + 8 * snapshots * vectors
     least = max(first_pass, estimate.least_bytes + treating, products, least_solver_bytes(snapshots, vectors))
     if spare < least:
         raise context.budget.refusal(least - spare, "the smallest plan")

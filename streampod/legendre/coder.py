@@ -7,9 +7,9 @@ import numpy as np
 
 from streampod.arrays import Floats, Ints, aligned_empty
 from streampod.legendre import thinning
-from streampod.legendre.filters import NODE, level_count
+from streampod.legendre.filters import level_count, padded_shape
 from streampod.legendre.frame import BrickFrame, Frame, frame_bytes
-from streampod.legendre.transform import synthesise
+from streampod.legendre.synthesis import synthesise
 from streampod.legendre.tree import pyramid_shapes, scratch_values
 from streampod.reading.bricks import Bricks
 from streampod.store.chunks import Chunk, Encoder
@@ -53,7 +53,7 @@ def _tree_shape(bricks: Bricks) -> tuple[int, ...]:
 
 def _pyramid_values(bricks: Bricks) -> int:
     shape = _tree_shape(bricks)
-    return sum(map(math.prod, pyramid_shapes(shape, max(map(level_count, shape)))))
+    return sum(math.prod(padded_shape(level)) for level in pyramid_shapes(shape, max(map(level_count, shape))))
 
 
 def coder_bytes(bricks: Bricks, batch: int, source: np.dtype, work: np.dtype) -> int:
@@ -67,7 +67,7 @@ def coder_bytes(bricks: Bricks, batch: int, source: np.dtype, work: np.dtype) ->
 
 def expansion_bytes(bricks: Bricks, dtype: np.dtype, centred: bool, weighted: bool) -> int:
     """What rendering one brick allocates: the output, and two of the blocks, the padded brick and its trimmed copy."""
-    padded = bricks.channels * math.prod(NODE * -(-length // NODE) for length in _tree_shape(bricks))
+    padded = bricks.channels * math.prod(padded_shape(_tree_shape(bricks)))
     blocks = bricks.blocks_in(bricks.edges)
     return (
         8 * (2 * padded + _pyramid_values(bricks) + bricks.values)
@@ -159,7 +159,7 @@ class BrickCoder:
 def expand(frame: Frame, shape: tuple[int, ...], keys: Ints, values: Floats) -> Floats:
     """The inverse transform: (channels, *shape), where `shape` is the brick's along the tree axes."""
     tree, channels = frame.tree(shape, np.dtype(np.float64)), frame.bricks.channels
-    padded = [NODE * -(-length // NODE) for length in shape]
+    padded = padded_shape(shape)
     out = np.empty((channels, math.prod(padded)))
     synthesise(keys, values, *tree[:5], np.zeros(tree.pyramid), aligned_empty(scratch_values(shape), out.dtype), out)
     return out.reshape(channels, *padded)[(slice(None), *map(slice, shape))]

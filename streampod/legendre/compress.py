@@ -19,6 +19,7 @@ from streampod.reading.bricks import Bricks
 from streampod.reading.plan import ReadPlan, batch_size, plan_reads
 from streampod.reading.scan import Consumer, Piece, Scan
 from streampod.sources.protocol import Series
+from streampod.sources.series import GridSeries
 from streampod.store.segments import SegmentWriter, ledger_for
 
 _OWN_PRECISION = {"float32": 2.0**-27, "float64": 2.0**-53}
@@ -64,6 +65,8 @@ def compress(series: Series, catalog: Catalog, frame: Frame, target: Path, toler
         readable[run.row : run.rows.stop] = True
     wanted = readable & ~stored_parts(target, catalog.next_row, bricks.parts)
     scan, segment_bytes = open_scan(series, catalog, frame, tolerance, context)
+    if isinstance(series, GridSeries):
+        scan = replace(scan, lend=series.lend)
     if scan.plan.rereads > 1.5 and wanted.any():
         context.reporter.notice(
             f"The files' chunks {series.access.chunks} span more than fits in memory, so each is decoded "

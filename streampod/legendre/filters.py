@@ -10,6 +10,17 @@ from streampod.arrays import Floats
 ORDER = 8
 """Coefficients of a box along each axis: polynomials of degree below this."""
 NODE = 2 * ORDER
+BUNDLE = ORDER * NODE
+"""A tree of one axis handles eight nodes as one, so that its blocks have 64 values too."""
+
+
+def node_length(axes: int) -> int:
+    return BUNDLE if axes == 1 else NODE
+
+
+def padded_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """To whole nodes, or bundles."""
+    return tuple(length + -length % node_length(len(shape)) for length in shape)
 
 
 def level_count(length: int) -> int:

@@ -128,6 +128,20 @@ def rounding_squares(_: Any, source: Any, factor: Any) -> Any:
 
 
 @llvm_function
+def copy_padded(_: Any, source: Any, count: Any, target: Any) -> Any:
+    """Sixteen values, of which those from `count` on are not read, but zero."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        vectors, lanes = _Vectors(context, builder, source.dtype), ir.VectorType(_I32, NODE)(list(range(NODE)))
+        wanted = builder.icmp_signed("<", lanes, splat(builder, arguments[1], NODE))
+        place = builder.bitcast(arguments[0], vectors.type.as_pointer())
+        name = f"masked.load.v{NODE}f{vectors.bits}.p0"
+        store_at(builder, arguments[2], call_llvm(builder, name, vectors.type, place, _I32(1), wanted, vectors.zero))
+
+    return types.void(source, types.int32, target), generate
+
+
+@llvm_function
 def copy_eight(_: Any, source: Any, target: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
         eight = ir.VectorType(context.get_value_type(source.dtype), ORDER)

@@ -60,13 +60,10 @@ def _rounding_error(values: Pointer, places: Pointer, blocks: int, stride: int, 
     total = 0.0
     for block in range(0, blocks, stride):
         run, partial = pointer(values, places[block] * size), inverse - inverse
-        for start in range(0, size - SQUARE + 1, SQUARE):
+        for start in range(0, size, SQUARE):
             for ahead in range(0, SQUARE, 16):
                 prefetch(pointer(run, start + ahead + 12 * SQUARE))
             partial += rounding_squares(pointer(run, start), inverse)
-        for i in range(size & -SQUARE, size):
-            scaled = run[i] * inverse
-            partial += (scaled - np.rint(scaled)) ** 2
         total += partial
     return total / np.float64(inverse) ** 2
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streampod.arrays import Floats, Ints
-from streampod.legendre.filters import NODE, ORDER
+from streampod.legendre.filters import NODE, ORDER, node_length, padded_shape
 
 # The columns of `Tree.levels`. Three of each kind are for the axes, padded in front to three.
 OFFSET, FIRST_NODE, STRIDE, EXTENT, NODES = 0, 1, 2, 5, 8
@@ -26,7 +26,7 @@ class Tree(NamedTuple):
 
 
 def pyramid_shapes(shape: tuple[int, ...], levels: int) -> list[tuple[int, ...]]:
-    """The padded arrays of the levels above the finest."""
+    """The levels above the finest, in whole nodes."""
     return [tuple(NODE * -(-length // (NODE << level)) for length in shape) for level in range(1, levels + 1)]
 
 
@@ -37,10 +37,10 @@ def build_tree(shape: tuple[int, ...], filters: list[Floats], dtype: np.dtype) -
     keys, nodes = [], []
     offset = first_node = 0
     for level, extents in enumerate([shape, *pyramid_shapes(shape, count)]):
-        counts = tuple(-(-length // NODE) for length in extents)
+        counts = tuple(-(-length // node_length(axes)) for length in extents)
         full = padding + extents
         levels[level] = offset, first_node, full[1] * full[2], full[2], 1, *full, *padding, *counts
-        offset += math.prod(extents) if level else 0
+        offset += math.prod(padded_shape(extents)) if level else 0
         if level < count:
             codes = _treecodes(counts).reshape(-1)
             order = np.argsort(codes)

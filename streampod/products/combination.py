@@ -13,7 +13,8 @@ from streampod.context import Context
 from streampod.errors import DamageError
 from streampod.ledger import REPEATS, repeating_segments
 from streampod.products import integers, spans
-from streampod.products.panels import Columns, PanelBuffer, add_product, group_columns
+from streampod.products.columns import Columns, group_columns
+from streampod.products.panels import PanelBuffer, add_product
 from streampod.products.plans import least_product_bytes, plan_sweep
 from streampod.products.spans import Span
 from streampod.products.strips import StripReader

@@ -10,7 +10,8 @@ import numpy as np
 from streampod.arrays import Floats
 from streampod.context import Context
 from streampod.products import integers, spans
-from streampod.products.panels import Columns, PanelBuffer, add_product, group_columns
+from streampod.products.columns import Columns, group_columns
+from streampod.products.panels import PanelBuffer, add_product
 from streampod.products.plans import BAND, TilePlan, plan_tiles
 from streampod.products.spans import Span
 from streampod.products.sweep import Slice, key_ranges

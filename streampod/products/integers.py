@@ -15,7 +15,7 @@ Array = np.ndarray
 LEAST_ROWS = 40  # fewer would leave a tile mostly empty
 MOST_BLAS_THREADS = 2  # these kernels have one thread, so BLAS wins where it has more than this
 
-_RUN_OF_COLUMNS, _RUN_OF_ROWS = 2048, 512  # the lengths of one sum
+_RUN_OF_COLUMNS, _RUN_OF_ROWS = 2048, 256  # the lengths of one sum
 _LARGEST_SUM = 0.99 * 2.0**31  # the norms that are tested against it have been rounded
 _LIMB = 1 << 15
 _TILE = TILE_ROWS * TILE_COLUMNS

@@ -9,8 +9,9 @@ import numpy as np
 
 from streampod.arrays import Floats, Ints
 from streampod.products import spans
+from streampod.products.columns import Columns, group_columns
 from streampod.products.integers import Limbs, work_array
-from streampod.products.panels import Columns, PanelBuffer, group_columns
+from streampod.products.panels import PanelBuffer
 from streampod.products.plans import SweepPlan
 from streampod.products.sweep import Slice, key_ranges
 from streampod.store.forest import Forest
@@ -32,7 +33,7 @@ class Strip:
         self.blocks = 0
         for group in self._groups:
             columns = reader.columns(group).only(self.keys)
-            self.blocks += int((columns.ends - columns.starts).sum())
+            self.blocks += int(columns.counts.sum())
             for which in group_columns(columns, vectors, reader.plan.panel_bytes // 8):
                 reader.check_stop()
                 yield group.rows.start, columns, which, slice(which.start * size, which.stop * size)

@@ -7,7 +7,7 @@ import numpy as np
 
 from streampod.arrays import Box, Ints
 from streampod.errors import InputError
-from streampod.legendre.filters import NODE, ORDER
+from streampod.legendre.filters import BUNDLE, NODE, ORDER, level_count
 
 THIN = 4  # an axis up to this length would fill its blocks mostly with zeros, so its slices get separate trees
 MOST_CHANNELS = 1 << 14
@@ -65,10 +65,18 @@ class Bricks:
 
     @property
     def block_size(self) -> int:
-        return int(ORDER ** len(self.tree_axes))
+        return int(ORDER ** max(2, len(self.tree_axes)))
 
     def blocks_in(self, shape: tuple[int, ...]) -> int:
-        return self.channels * math.prod(-(-shape[axis] // ORDER) for axis in self.tree_axes)
+        """The most that the trees of a brick, or of the whole grid, can hold."""
+        if len(self.tree_axes) > 1:
+            return self.channels * math.prod(-(-shape[axis] // ORDER) for axis in self.tree_axes)
+        length, edge = shape[self.tree_axes[0]], self.edges[self.tree_axes[0]]
+
+        def in_brick(points: int) -> int:
+            return 1 + sum(-(-points // (BUNDLE << level)) for level in range(level_count(points))) if points else 0
+
+        return self.channels * (length // edge * in_brick(edge) + in_brick(length % edge))
 
     def box(self, part: int) -> Box:
         place = np.unravel_index(part, self.counts)

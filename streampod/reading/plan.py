@@ -33,7 +33,7 @@ class ReadPlan:
 
 
 def batch_size(bricks: Bricks, longest_run: int) -> int:
-    return max(1, min(1024, longest_run, BATCH_VALUES // bricks.values))
+    return max(1, min(1024, longest_run, BATCH_VALUES // (bricks.blocks_in(bricks.edges) * bricks.block_size)))
 
 
 def plan_reads(

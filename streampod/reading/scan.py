@@ -64,6 +64,8 @@ class Scan:
     plan: ReadPlan
     scratch: Path | None  # where windows spill; None for the system's temporary folder
     context: Context
+    # For consumers that change no value: gives a window without reading it, where it can.
+    lend: Callable[[int, range, Box], tuple[Floats, Floats] | None] | None = None
 
     def brick_bytes(self, wanted: Bools) -> int:
         """The bytes of values in the wanted `[row, part]`."""
@@ -161,7 +163,9 @@ class _Reader:
 
     def fill(self, window: Window) -> Iterator[Filled]:
         try:
-            if self._scan.plan.spill:
+            if self._scan.lend and (lent := self._scan.lend(window.source, window.steps, window.box)):
+                yield Filled(window, *lent)
+            elif self._scan.plan.spill:
                 yield from self._fill_through_scratch(window)
             else:
                 values = self._buffer(len(window.steps), window.box)

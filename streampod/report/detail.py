@@ -10,7 +10,7 @@ from streampod.adaptive.grid import among, treecodes
 from streampod.adaptive.stored import Combination
 from streampod.arrays import Floats, Ints, box_shape
 from streampod.legendre.basis import LegendreBasis
-from streampod.legendre.filters import NODE, ORDER
+from streampod.legendre.filters import NODE, ORDER, node_length
 from streampod.legendre.tree import CHANNEL_SHIFT, FIRST_NODE, NODES
 from streampod.report.field_plots import draw_picture, fit_height
 from streampod.report.views import Cut, Viewer
@@ -63,13 +63,15 @@ def kept_share(stored: StoredResult, basis: LegendreBasis, cut: Cut) -> Floats:
             blocks += np.bincount(tree.nodes[tree.keys.searchsorted(keys, side="right") - 1], minlength=len(blocks))
         points = np.ix_(*(own[chosen] - side.start for own, chosen, side in zip(indices, inside, box, strict=True)))
         for level, entry in enumerate(tree.levels[:-1]):
-            counts, edge = entry[NODES:][-len(shape) :], NODE << level
+            counts, edge = entry[NODES:][-len(shape) :], node_length(len(shape)) << level
             nodes = entry[FIRST_NODE] + np.ravel_multi_index(
                 [points[axis] // edge for axis in bricks.tree_axes], counts
             )
             # A node at the brick's end spans fewer points, and its blocks hold fewer values.
             spans = (length - points[axis] // edge * edge for axis, length in zip(bricks.tree_axes, shape, strict=True))
-            shares[np.ix_(*inside)] += blocks[nodes] * math.prod(ORDER / span.clip(ORDER, edge) for span in spans)
+            spans = (span.clip(ORDER, edge) for span in spans)
+            held = math.prod(ORDER * np.ceil(span / (NODE << level)) / span for span in spans)
+            shares[np.ix_(*inside)] += blocks[nodes] * held
     return np.minimum(shares / (len(rows) * bricks.channels), 1)
 
 

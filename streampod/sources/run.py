@@ -11,13 +11,19 @@ from streampod.sources.calendars import Clock, Times
 from streampod.sources.contents import Contents, Variable
 from streampod.sources.fields import Catalogue
 from streampod.sources.geometry import same_coordinates
-from streampod.sources.packing import text_of
+from streampod.sources.packing import PLAIN, text_of
 from streampod.sources.protocol import Access
 from streampod.sources.recipe import Pick, Recipe
-from streampod.sources.storage import Selection, as_slice
+from streampod.sources.storage import Selection, Sliced, as_slice, part_of
 from streampod.sources.times import instant_of, recorded_times
 
 _LONGEST_RUN = 4096  # of steps that lie side by side: enough for large reads
+
+
+def _in_file_order(pick: Pick) -> list[int]:
+    """For each of the variable's axes, its place among (time, component, *grid)."""
+    axes = (pick.roles.time, pick.roles.component, *pick.roles.grid)
+    return [axes.index(axis) for axis in range(len(pick.shape))]
 
 
 class Run:
@@ -154,12 +160,24 @@ class Run:
             self._read_region(steps[place : place + 1], region, whole)
             np.take(whole[0], order[box[0]], axis=1, out=out[place], mode="clip")
 
+    def view(self, steps: range, box: Box, dtype: str) -> Floats | None:
+        """What `read` would give, if an array in memory already holds just that."""
+        (pick, *others), variable = self._recipe.picks, self.variables[0]
+        array = variable.storage.array if type(variable.storage) is Sliced else None
+        if others or type(array) is not np.ndarray or self._recipe.layout.point_order is not None:
+            return None
+        order = _in_file_order(pick)
+        if variable.packing is not PLAIN or array.dtype != dtype or order != sorted(order):
+            return None
+        wanted = (steps, pick.components, *(side[cut] for side, cut in zip(self._recipe.region, box, strict=True)))
+        values = part_of(array, (as_slice(wanted[place]) for place in order))
+        return values.reshape(tuple(map(len, wanted))) if values.flags.c_contiguous else None
+
     def _read_region(self, steps: range, region: Selection, out: Floats) -> None:
         field = 0
         for pick, variable in zip(self._recipe.picks, self.variables, strict=True):
             axes = (pick.roles.time, pick.roles.component, *pick.roles.grid)
-            wanted = (steps, pick.components, *region)
-            in_file_order = [axes.index(axis) for axis in range(len(pick.shape))]
+            wanted, in_file_order = (steps, pick.components, *region), _in_file_order(pick)
             absent = [place for place in (0, 1) if axes[place] is None]
             target = out[:, field : field + len(pick.components)].transpose(absent + in_file_order)
             variable.read(tuple(wanted[place] for place in in_file_order), target[(0,) * len(absent)])

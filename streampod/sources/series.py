@@ -198,6 +198,17 @@ class GridSeries:
                 times[part] = run.times(wanted[part], self._clock)[0]
             return times
 
+    def lend(self, index: int, steps: range, box: Box) -> tuple[Floats, Times] | None:
+        """As `read`, with no copy, where the user's own array allows that. The values must not be changed."""
+        if self._origin.noun != "array":
+            return None
+        number, taken = self._table.place(index)
+        wanted = taken[steps.start : steps.stop]
+        with self._origin.guard(number):
+            run = self._run(number, keep=True)
+            values = run.view(wanted, box, self.layout.dtype) if wanted[-1] < run.steps else None
+            return None if values is None else (values, run.times(wanted, self._clock)[0])
+
     def _run(self, number: int, keep: bool) -> Run:
         """A run that is dropped from here closes its files when its last reader is done."""
         with self._lock:
