@@ -8,7 +8,7 @@ from typing import Any
 from llvmlite import ir
 
 from streampod.store.jit import llvm_function
-from streampod.store.pointers import call_llvm, cgutils, has_feature, load_as, splat, store_at, types
+from streampod.store.pointers import call_llvm, cgutils, has_feature, load_as, shuffle, splat, store_at, types
 
 GROUP = 64
 TOO_WIDE = -1
@@ -131,6 +131,37 @@ def round_to_planes(_: Any, values: Any, inverse: Any, planes: Any) -> Any:
     return types.int64(values, values.dtype, planes), generate
 
 
+def _integers_by_masks(builder: Any, planes: Any, count: int, integers: Any) -> Any:
+    """Where a plane can serve as the mask of an instruction. Elsewhere LLVM would take it apart bit by bit."""
+
+    def flags(plane: int) -> Any:
+        return builder.bitcast(builder.load(builder.gep(planes, [_I64(plane)])), _FLAGS)
+
+    half = integers(None)
+    for first in range(1, count, 8):
+        eight = _BYTES(None)
+        for bit in range(min(8, count - first)):
+            eight = builder.select(flags(first + bit), builder.add(eight, _each(_BYTES, 1 << bit)), eight)
+        half = builder.or_(half, builder.shl(builder.zext(eight, integers), _each(integers, first - 1)))
+    return builder.xor(half, builder.sext(flags(0), integers))
+
+
+def _integers_by_swaps(builder: Any, planes: Any, count: int, integers: Any) -> Any:
+    """Eight planes are an 8 x 8 matrix of bytes. Transposed, each of its rows is such a matrix of bits."""
+    zigzag, words = integers(None), ir.VectorType(_I64, 8)
+    for first in range(0, count, 8):
+        eight = load_as(builder, builder.gep(planes, [_I64(first)]), _BYTES)
+        eight = builder.bitcast(shuffle(builder, eight, (8 * (n % 8) + n // 8 for n in range(GROUP))), words)
+        for distance, mask in ((7, 0x00AA00AA00AA00AA), (14, 0x0000CCCC0000CCCC), (28, 0x00000000F0F0F0F0)):
+            shift = _each(words, distance)
+            differing = builder.and_(builder.xor(eight, builder.lshr(eight, shift)), _each(words, mask))
+            eight = builder.xor(builder.xor(eight, differing), builder.shl(differing, shift))
+        eight = builder.zext(builder.bitcast(eight, _BYTES), integers)
+        zigzag = builder.or_(zigzag, builder.shl(eight, _each(integers, first)))
+    one = _each(integers, 1)
+    return builder.xor(builder.lshr(zigzag, one), builder.sub(integers(None), builder.and_(zigzag, one)))
+
+
 def _expander(count: int) -> Any:
     @llvm_function
     def expand(_: Any, planes: Any, factor: Any, out: Any) -> Any:
@@ -138,17 +169,8 @@ def _expander(count: int) -> Any:
 
         def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
             integers = ir.VectorType(ir.IntType(8 if count == 8 else 16 if count == 16 else 32), GROUP)
-
-            def flags(plane: int) -> Any:
-                return builder.bitcast(builder.load(builder.gep(arguments[0], [_I64(plane)])), _FLAGS)
-
-            whole = integers(None)
-            for first in range(1, count, 8):
-                eight = _BYTES(None)
-                for bit in range(min(8, count - first)):
-                    eight = builder.select(flags(first + bit), builder.add(eight, _each(_BYTES, 1 << bit)), eight)
-                whole = builder.or_(whole, builder.shl(builder.zext(eight, integers), _each(integers, first - 1)))
-            whole = builder.xor(whole, builder.sext(flags(0), integers))
+            method = _integers_by_masks if has_feature(context, "avx512bw") else _integers_by_swaps
+            whole = method(builder, arguments[0], count, integers)
             kind = ir.VectorType(context.get_value_type(out.dtype), GROUP)
             if isinstance(out.dtype, types.Float):
                 whole = builder.fmul(builder.sitofp(whole, kind), splat(builder, arguments[1], GROUP))
