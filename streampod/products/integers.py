@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streampod.arrays import Floats, Ints, aligned_empty
-from streampod.products.words import TILE_COLUMNS, TILE_ROWS, can_multiply_bytes, multiply_bytes, multiply_pairs
-from streampod.store.jit import kernel
+from streampod.products.words import SHORT_RUN, TILE_COLUMNS, TILE_ROWS, byte_limit, multiply_bytes, multiply_pairs
+from streampod.store.jit import inner_kernel, kernel
 from streampod.store.pointers import pointer, prefetch
 
 Array = np.ndarray
@@ -17,6 +17,7 @@ MOST_BLAS_THREADS = 2  # these kernels have one thread, so BLAS wins where it ha
 
 _RUN_OF_COLUMNS, _RUN_OF_ROWS = 2048, 256  # the lengths of one sum
 _LARGEST_SUM = 0.99 * 2.0**31  # the norms that are tested against it have been rounded
+_SHORT_SQUARES = 12 << 10  # of the 2**15 that a short sum holds; the rest is for the offset
 _LIMB = 1 << 15
 _TILE = TILE_ROWS * TILE_COLUMNS
 
@@ -49,19 +50,38 @@ def packed(panels: list[Array], rooms: list[Array]) -> list[Packed] | None:
 
 @kernel
 def _narrow(values: Array, out: Array, sums: Array) -> bool:
-    width = values.shape[1]
-    for row in range(len(values) if can_multiply_bytes() else 0):
-        source, target, total, outside = pointer(values, row * width), pointer(out, row * width), 0, np.int16(0)
-        for start in range(0, width, _RUN_OF_COLUMNS):
+    """Whether the values suit `multiply_bytes`."""
+    width, limit = values.shape[1], byte_limit()
+    length = _RUN_OF_COLUMNS if limit == 128 else 4 * SHORT_RUN
+    for row in range(len(values) if limit else 0):
+        source, target, total, used = pointer(values, row * width), pointer(out, row * width), 0, np.uint16(0)
+        for start in range(0, width, length):
             run, narrow, partial = pointer(source, start), pointer(target, start), np.int32(0)
-            for i in range(min(_RUN_OF_COLUMNS, width - start)):
+            for i in range(min(length, width - start)):
                 narrow[i], partial = run[i], np.int32(partial + run[i])
-                outside = np.int16(outside | run[i] + 128)
+                used = np.uint16(used | np.uint16(run[i] + limit))
+            if limit < 128 and not _fits_short_sums(run, min(length, width - start), partial):
+                return False
             total += int(partial)
-        if outside >> 8:
+        if used >= 2 * limit:
             return False
         sums[row] = total
-    return bool(can_multiply_bytes())
+    return bool(limit)
+
+
+@inner_kernel
+def _fits_short_sums(run: Any, count: int, total: int) -> bool:
+    """For the first and the second pairs of the words: with b as small as a, `|a @ (b + 64)| < 2**15`."""
+    second = squares = second_squares = np.int32(0)
+    for i in range(count):
+        value = np.int32(run[i])
+        chosen = np.int32(value & -np.int32(np.int32(i) >> 1 & 1))
+        second, squares = np.int32(second + chosen), np.int32(squares + value * value)
+        second_squares = np.int32(second_squares + chosen * value)
+    return bool(
+        max(squares - second_squares, second_squares) < _SHORT_SQUARES
+        and max(abs(total - second), abs(second)) <= (2**15 - _SHORT_SQUARES) // 64
+    )
 
 
 @kernel
@@ -85,11 +105,11 @@ def add_correlation(
 ) -> None:  # fmt: skip
     """`out[rows[i], columns[j]] += left[i] @ right[j] * row_steps[i] * column_steps[j]`; with `lower`, for j <= i.
 
-    The sides are `Packed`. Bytes on the right must be unsigned, so they get 128 more, which the sums take out again.
+    The sides are `Packed`. Bytes on the right must be unsigned, so they get an offset, which the sums take out again.
     """
     width, sums, block = left.shape[1], pointer(work, 0), pointer(work, _TILE)
-    bytewise = can_multiply_bytes() and len(left_sums) > 0
-    flipped = np.int32(0x80808080 - 2**32 if bytewise else 0)
+    bytewise = byte_limit() > 0 and len(left_sums) > 0
+    flipped, lowered = (0x80808080 - 2**32, (128 - byte_limit()) * 0x01010101) if bytewise else (0, 0)
     for start in range(0, width, _RUN_OF_COLUMNS // 2):
         words = min(_RUN_OF_COLUMNS // 2, width - start)
         for first in range(0, len(right), TILE_COLUMNS):
@@ -100,7 +120,7 @@ def add_correlation(
                     prefetch(pointer(source, piece + 64))
                     prefetch(pointer(source, piece + 80))
                     for word in range(piece, min(words, piece + 32)):
-                        target[word * TILE_COLUMNS] = source[word] ^ flipped
+                        target[word * TILE_COLUMNS] = (source[word] ^ flipped) - lowered
             steps, places = pointer(column_steps, first), pointer(columns, first)
             consecutive = places[count - 1] - places[0] == count - 1
             for top in range(first if lower else 0, len(left), TILE_ROWS):
@@ -112,7 +132,7 @@ def add_correlation(
                 for i in range(top, shifted + TILE_ROWS):
                     line, entries = pointer(sums, (i - shifted) * TILE_COLUMNS), pointer(out, rows[i] * out.shape[1])
                     step, wanted = row_steps[i], min(count, i + 1 - first) if lower else count
-                    excess = 128.0 * left_sums[i] if bytewise and not start else 0.0
+                    excess = float(byte_limit() * left_sums[i]) if bytewise and not start else 0.0
                     if consecutive:
                         entries = pointer(entries, places[0])
                         for j in range(wanted):
