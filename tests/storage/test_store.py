@@ -49,6 +49,33 @@ def test_any_range_of_keys_reads_back(seed, tmp_path):
                 assert np.array_equal(found[0], keys[inside]) and np.array_equal(found[1], values[inside])
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("size", [64, 512])
+@pytest.mark.parametrize("seed", range(4))
+def test_sparse_and_heavy_tailed_blocks_round_to_the_nearest_step(seed, size, dtype, tmp_path):
+    random = np.random.default_rng(seed)
+    groups = 600 * size // 64
+    values = random.standard_cauchy((groups, 64)) * 2.0 ** random.uniform(-8, 40, (groups, 1))
+    values *= random.random((groups, 64)) < random.choice([0, 0.02, 0.3, 1], (groups, 1))
+    edges = np.outer([1, -1], np.add.outer(2.0 ** np.arange(60), [-1, -0.5, 0, 1])).reshape(-1)
+    values[: len(edges)] = np.eye(64)[random.integers(0, 64, len(edges))] * edges[:, None]
+    values = values.clip(-(2.0**61), 2.0**61).reshape(-1, size).astype(dtype)
+    with SegmentWriter(tmp_path, size, 1) as writer:
+        chunks = Encoder(size).encode(0, 0, np.array([600]), np.arange(600), values, np.ones(1))
+        writer.add(chunks, ledger_for(0, range(1)))
+    keys, found = Forest(tmp_path, size, np.arange(1)).tree(0, 0)
+    expected = np.rint(values)
+    assert np.array_equal(keys, np.flatnonzero(expected.any(axis=1))) and np.array_equal(found, expected[keys])
+
+
+@pytest.mark.parametrize("deviation", [1, 5, 40, 3000])
+def test_gaussian_values_take_under_a_bit_more_than_their_entropy(deviation):
+    values = deviation * np.random.default_rng(0).standard_normal((500, 64))
+    chunks = Encoder(64).encode(0, 0, np.array([500]), np.arange(500), values, np.ones(1))
+    entropy = 0.5 * np.log2(2 * np.pi * np.e * (deviation**2 + 1 / 12))
+    assert entropy < 8 * sum(len(chunk.content) for chunk in chunks) / values.size < entropy + 1
+
+
 def test_a_narrow_range_of_keys_needs_few_chunks(tmp_path):
     keys = np.arange(1 << 14)
     chunks = Encoder(64).encode(0, 0, np.array([len(keys)]), keys, np.ones((len(keys), 64)), np.ones(1))

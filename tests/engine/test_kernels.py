@@ -1,0 +1,89 @@
+"""Compiled code: its cache on disk, and the versions for processors other than this one."""
+
+import os
+import platform
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from llvmlite import binding
+from oracle import waves, write_files
+
+TESTS = Path(__file__).parents[1]
+
+KERNEL = """
+from helpers import scaled
+from streampod.store.jit import kernel
+
+@kernel
+def total(values):
+    found = 0.0
+    for i in range(len(values)):
+        found += scaled(values[i])
+    return found
+"""
+HELPERS = """
+from streampod.store.jit import inner_kernel
+
+@inner_kernel
+def scaled(value):
+    return {} * value
+"""
+
+
+def python(code, folder, **environment):
+    options = {"cwd": folder, "env": os.environ | environment, "capture_output": True, "text": True, "timeout": 600}
+    done = subprocess.run([sys.executable, "-B", "-c", code], **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout.split()
+
+
+def total(folder, cache, factor=2):
+    """The kernel's result in a new process, and whether that had to compile it."""
+    (folder / "kernels.py").write_text(KERNEL)
+    (folder / "helpers.py").write_text(HELPERS.format(factor))
+    code = "import sys, numpy, kernels; print(kernels.total(numpy.arange(5.0)), 'numba' in sys.modules)"
+    result, compiled = python(code, folder, NUMBA_CACHE_DIR=str(cache))
+    return float(result), compiled == "True"
+
+
+def test_a_kernel_is_compiled_again_only_if_its_code_is_stale_or_damaged(tmp_path):
+    cache = tmp_path / "cache"
+    assert total(tmp_path, cache) == (20, True)
+    assert total(tmp_path, cache) == (20, False)
+    (file,) = cache.rglob("*.kernel")
+    content = file.read_bytes()
+    for damaged in (content[:-1], content[:99] + bytes([content[99] ^ 1]) + content[100:]):
+        file.write_bytes(damaged)
+        assert total(tmp_path, cache) == (20, True)
+    assert total(tmp_path, cache) == (20, False)
+    assert total(tmp_path, cache, factor=3) == (30, True)
+
+
+def test_kernels_run_with_no_place_for_a_cache(tmp_path):
+    (tmp_path / "file").touch()
+    assert total(tmp_path, tmp_path / "file") == (20, True)
+
+
+def test_a_second_job_does_not_import_numba(tmp_path):
+    write_files(tmp_path / "data", waves(50, (40, 40)).astype(np.float32))
+    code = "import sys, streampod; streampod.pod('data', 'out', overwrite=True); print('numba' in sys.modules)"
+    python(code, tmp_path)
+    assert python(code, tmp_path) == ["False"]
+
+
+OTHER_PROCESSORS = {"x86-64": "", "haswell": "+avx,+avx2,+bmi,+bmi2,+fma,+lzcnt,+popcnt"}
+
+
+@pytest.mark.parametrize("processor", OTHER_PROCESSORS)
+def test_the_code_for_an_older_processor_is_right_too(processor, tmp_path):
+    features, present = OTHER_PROCESSORS[processor], binding.get_host_cpu_features().flatten().split(",")
+    if platform.machine() != "x86_64" or not set(features.split(",")) <= {"", *present}:
+        pytest.skip(f"this processor cannot run code for {processor}")
+    files = ["storage/test_format.py", "storage/test_store.py", "engine/test_integer_products.py"]
+    arguments = ["-q", "-p", "no:cacheprovider", f"--basetemp={tmp_path}/tests", *(str(TESTS / f) for f in files)]
+    environment = {"NUMBA_CPU_NAME": processor, "NUMBA_CPU_FEATURES": features, "NUMBA_CACHE_DIR": str(tmp_path)}
+    report = python(f"import sys, pytest; sys.exit(pytest.main({arguments}))", tmp_path, **environment)
+    assert "passed" in report and any(tmp_path.rglob("*.kernel"))
