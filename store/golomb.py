@@ -21,7 +21,6 @@ MOST_GROUP_BYTES = 3 + 8 * 65 + 1
 MOST_HEADER_BYTES = 20  # of a row or a block
 
 _REACHED = 80  # in the scratch words: for each plane, the values that have a bit in it or above
-_LOW_BITS, _LOW_SEVEN = 0x0101010101010101, 0x7F7F7F7F7F7F7F7F
 _LONG_ORDER, _LONG_DEPTH = 31, 7
 _FAR = 3
 
@@ -73,9 +72,8 @@ def _write_group(planes: Pointer, width: int, out: Pointer) -> int:
         put_word(pointer(out, end + 8 * order), above)
         end += 8 * order + 8
     else:
-        filled = (((above & _LOW_SEVEN) + _LOW_SEVEN) | above) >> 7 & _LOW_BITS
-        out[end] = gather_bits(filled, _LOW_BITS)
-        put_word(pointer(out, end + 1), gather_bits(above, filled * 255))
+        out[end] = filled = bits.filled_bytes(above)
+        put_word(pointer(out, end + 1), gather_bits(above, bits.byte_mask(filled)))
         end += 1 + ones_in(filled)
     waiting = count = 0
     for plane in range(order, width - 1):
@@ -108,8 +106,8 @@ def _read_group(source: Pointer, planes: Pointer) -> tuple[int, int]:
             here = word_at(pointer(source, end + 8 * order))
             end += 8 * order + 8
         else:
-            filled = scatter_bits(source[end], _LOW_BITS)
-            here = scatter_bits(word_at(pointer(source, end + 1)), filled * 255)
+            filled = _byte(source, end)
+            here = scatter_bits(word_at(pointer(source, end + 1)), bits.byte_mask(filled))
             end += 1 + ones_in(filled)
         bit = 8 * end
         for plane in range(order, width - 1):

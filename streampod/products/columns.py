@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streampod.arrays import Ints
+from streampod.store.bits import wrapping_product
 from streampod.store.forest import Blocks
 from streampod.store.jit import inner_kernel, kernel
 from streampod.store.unpacking import KEY, ROW
@@ -90,7 +91,7 @@ def _number_keys(table: Array, slots: Array, found: Array, numbers: Array) -> tu
         stretches += _starts_stretch(table, entry)
         number += 1  # the guess that this row goes on as an earlier one did
         if number == distinct or found[number, 0] != key:
-            slot = key * _SCRAMBLE >> 32 & mask
+            slot = wrapping_product(key, _SCRAMBLE) >> 32 & mask
             while slots[slot] >= 0 and found[slots[slot], 0] != key:
                 slot = (slot + 1) & mask
             if slots[slot] < 0:

@@ -11,6 +11,9 @@ import pytest
 from llvmlite import binding
 from oracle import waves, write_files
 
+from streampod.store import bits
+from streampod.store.jit import kernel
+
 TESTS = Path(__file__).parents[1]
 
 KERNEL = """
@@ -34,7 +37,7 @@ def scaled(value):
 
 
 def python(code, folder, **environment):
-    options = {"cwd": folder, "env": os.environ | environment, "capture_output": True, "text": True, "timeout": 600}
+    options = {"cwd": folder, "env": os.environ | environment, "capture_output": True, "text": True, "timeout": 300}
     done = subprocess.run([sys.executable, "-B", "-c", code], **options)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout.split()
@@ -74,7 +77,26 @@ def test_a_second_job_does_not_import_numba(tmp_path):
     assert python(code, tmp_path) == ["False"]
 
 
-OTHER_PROCESSORS = {"x86-64": "", "haswell": "+avx,+avx2,+bmi,+bmi2,+fma,+lzcnt,+popcnt"}
+@kernel
+def moved_bits(word, mask):
+    return bits.gather_bits(word, mask), bits.scatter_bits(word, mask)
+
+
+def test_bits_move_by_their_mask():
+    def signed(value):
+        return value - (value >> 63 << 64)
+
+    random = np.random.default_rng(0)
+    for density in np.linspace(0, 1, 2000):
+        word, places = int.from_bytes(random.bytes(8)), np.flatnonzero(random.random(64) < density).tolist()
+        gathered = sum((word >> place & 1) << n for n, place in enumerate(places))
+        scattered = sum((word >> n & 1) << place for n, place in enumerate(places))
+        mask = sum(1 << place for place in places)
+        assert moved_bits(signed(word), signed(mask)) == (signed(gathered), signed(scattered))
+
+
+AVX2 = "+avx,+avx2,+bmi,+bmi2,+fma,+lzcnt,+pclmul,+popcnt"
+OTHER_PROCESSORS = {"x86-64": "", "haswell": AVX2, "znver1": AVX2}
 
 
 @pytest.mark.parametrize("processor", OTHER_PROCESSORS)
@@ -82,7 +104,9 @@ def test_the_code_for_an_older_processor_is_right_too(processor, tmp_path):
     features, present = OTHER_PROCESSORS[processor], binding.get_host_cpu_features().flatten().split(",")
     if platform.machine() != "x86_64" or not set(features.split(",")) <= {"", *present}:
         pytest.skip(f"this processor cannot run code for {processor}")
-    files = ["storage/test_format.py", "storage/test_store.py", "engine/test_integer_products.py"]
+    files = ["engine/test_kernels.py::test_bits_move_by_their_mask"]
+    if processor != "znver1":  # which differs from haswell in nothing else
+        files += ["storage/test_format.py", "storage/test_store.py", "engine/test_integer_products.py"]
     arguments = ["-q", "-p", "no:cacheprovider", f"--basetemp={tmp_path}/tests", *(str(TESTS / f) for f in files)]
     environment = {"NUMBA_CPU_NAME": processor, "NUMBA_CPU_FEATURES": features, "NUMBA_CACHE_DIR": str(tmp_path)}
     report = python(f"import sys, pytest; sys.exit(pytest.main({arguments}))", tmp_path, **environment)
