@@ -1,6 +1,6 @@
 """Stores as released versions wrote them, which every later version must open whole and go on with.
 
-Each archive holds the folders of `JOBS`, run on the first 10 of `SERIES` and followed by `dmd(rank=5)`.
+Each archive holds folders of `JOBS`, run on the first 10 of `SERIES` and followed by `dmd(rank=5)`.
 Never remake one.
 """
 
@@ -18,11 +18,12 @@ SERIES = 3 + np.cos(np.pi * X / 16 - 0.5 * T) * np.sin(np.pi * Y / 16) + 0.3 * n
 JOBS = {
     "legendre": (np.where(X == Y, np.nan, SERIES), {"center": True, "error": 1e-6, "weights": 1.0 + Y[0]}),
     "cdf44": (SERIES, {"wavelet": "cdf44", "block_size": 17, "error": 1e-6}),
+    "line": (SERIES.reshape(12, -1)[:, :1000], {"error": 1e-6}),
 }
+ARCHIVES = {"format-1.tar.gz": ["legendre", "cdf44"], "format-1-golomb.tar.gz": ["legendre", "cdf44", "line"]}
 
 
-@pytest.mark.parametrize("job", JOBS)
-@pytest.mark.parametrize("archive", ["format-1.tar.gz"])
+@pytest.mark.parametrize(("archive", "job"), [(archive, job) for archive, jobs in ARCHIVES.items() for job in jobs])
 def test_a_released_store_opens_and_takes_more_snapshots(archive, job, tmp_path):
     with tarfile.open(Path(__file__).parents[1] / "data" / archive) as file:
         file.extractall(tmp_path, filter="data")
