@@ -175,3 +175,14 @@ def test_centring_keeps_smooth_data_small(tmp_path):
         streampod.pod(series + 1e3 * center, tmp_path / str(center), center=center, error=1e-4)
         sizes.append(streampod.info(tmp_path / str(center))["store_bytes"])
     assert sizes[1] < 2 * sizes[0]
+
+
+@pytest.mark.parametrize("center", [False, True])
+@pytest.mark.parametrize("part", [np.s_[:], np.s_[::-2], np.s_[:, 3:], np.s_[..., ::2], np.s_[3:9]])
+def test_an_array_is_compressed_where_it_lies_and_left_unchanged(part, center, tmp_path):
+    whole = waves(12, (37, 50)).astype(np.float32) + 2
+    before, series = whole.copy(), whole[part]
+    series.flags.writeable = center
+    result = streampod.pod(series, tmp_path, error=1e-4, center=center)
+    assert np.array_equal(whole, before)
+    check_against_svd(result, before[part], 1e-4, center)

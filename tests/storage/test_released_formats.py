@@ -18,7 +18,7 @@ SERIES = 3 + np.cos(np.pi * X / 16 - 0.5 * T) * np.sin(np.pi * Y / 16) + 0.3 * n
 JOBS = {
     "legendre": (np.where(X == Y, np.nan, SERIES), {"center": True, "error": 1e-6, "weights": 1.0 + Y[0]}),
     "cdf44": (SERIES, {"wavelet": "cdf44", "block_size": 17, "error": 1e-6}),
-    "line": (SERIES.reshape(12, -1)[:, :1000], {"error": 1e-6}),
+    "line": (SERIES.reshape(12, -1)[:, :1000], {"error": 1e-8}),
 }
 ARCHIVES = {"format-1.tar.gz": ["legendre", "cdf44"], "format-1-golomb.tar.gz": ["legendre", "cdf44", "line"]}
 
