@@ -58,6 +58,7 @@ def run_case(case: str, error: float, options: argparse.Namespace) -> list[dict]
         print(json.dumps(rows[-1]), file=sys.stderr, flush=True)
     shutil.rmtree(out, ignore_errors=True)
     modes.unlink(missing_ok=True)
+    set_cache(data, warm=False)
     return rows
 
 

@@ -1,4 +1,4 @@
-"""The stages one by one: compression, the products against BLAS, threads, start-up, and a disk that seeks slowly."""
+"""The stages one by one: compression, the products against BLAS, threads, the floor, start-up and a slow disk."""
 
 import argparse
 import shutil
@@ -88,6 +88,34 @@ def threads(folder: Path) -> None:
     )
 
 
+# What no method can leave out: start Python with numpy, read the files on all cores, and look at each value once.
+FLOOR = """
+import os, sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+import numpy as np
+def scan(paths):
+    buffer = np.empty(1 << 20, np.float32)
+    for path in paths:
+        with open(path, "rb", buffering=0) as file:
+            while count := file.readinto(buffer):
+                buffer[: count // 4].view(np.int32).max()
+paths, cores = sorted(Path(sys.argv[1]).iterdir()), len(os.sched_getaffinity(0))
+with ThreadPoolExecutor(cores) as pool:
+    list(pool.map(scan, [paths[first::cores] for first in range(cores)]))
+"""
+
+
+def floor(folder: Path) -> None:
+    data = write_case("wake2d", folder)
+    set_cache(data, warm=True)
+    scan = min(measure([sys.executable, "-c", FLOOR, data]).seconds for _ in range(3))
+    run = [*STREAMPOD, "run", data, "-o", folder / "out.pod", "--memory", "1G", "--error", "1%", "--overwrite"]
+    ours = min(measure(run).seconds for _ in range(3))
+    stages = ", ".join(f"{name} {seconds:.2f}" for name, seconds in timed_stages(data, folder, error=0.01)[0].items())
+    print(f"wake2d, warm: {scan:.2f} s to look at each value on all cores; run takes {ours:.2f} s ({stages})")
+
+
 def start_up(folder: Path) -> None:
     data, out = write_series(Noise(10, (32, 32)), folder / "tiny"), folder / "out.pod"
     shutil.rmtree(out, ignore_errors=True)
@@ -129,7 +157,8 @@ def slow_disk(folder: Path) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__.replace("_", "-"): part for part in (compression, products, threads, start_up, slow_disk)}
+    known = compression, products, threads, floor, start_up, slow_disk
+    parts = {part.__name__.replace("_", "-"): part for part in known}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--folder", type=Path, default=DEFAULT_FOLDER)
