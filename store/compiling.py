@@ -42,7 +42,12 @@ def compile_kernel(function: jit.Function, signature: jit.Signature, name: str) 
         for kind in signature
     )
     options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
-    dispatcher: Any = numba.njit(arguments, **options)(function)
+    config: Any = numba.config
+    disabled, config.DISABLE_JIT = config.DISABLE_JIT, False  # NUMBA_DISABLE_JIT is for code that Python can run too
+    try:
+        dispatcher: Any = numba.njit(arguments, **options)(function)
+    finally:
+        config.DISABLE_JIT = disabled
     compiled = dispatcher.overloads[arguments]
     module = binding.parse_assembly(dispatcher.inspect_llvm(arguments))
     module.link_in(binding.parse_assembly(str(_entry(compiled, name))))

@@ -15,6 +15,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import llvmlite
 import numpy as np
 from llvmlite import binding
 
@@ -34,11 +35,25 @@ inner_kernels: dict[Function, bool] = {}  # with whether it is always inlined
 compiled_here = False  # this process has compiled a kernel, and holds memory that the next one will not
 
 
+@functools.cache
+def _file_digest(path: str) -> bytes:
+    return hashlib.sha256(Path(path).read_bytes()).digest()
+
+
+def _noted(function: Function) -> Function:
+    """Read the source on import. By the first call, an upgrade may have replaced the file."""
+    _file_digest(sys.modules[function.__module__].__file__)
+    return function
+
+
+_LOADER_DIGEST = _file_digest(__file__) + _file_digest(str(Path(__file__).with_name("compiling.py")))
+
+
 class LlvmFunction:
     """An inner kernel that emits its own LLVM code, written as for `numba.extending.intrinsic`."""
 
     def __init__(self, definition: Function) -> None:
-        self.definition, self.__module__ = definition, definition.__module__
+        self.definition, self.__module__ = _noted(definition), definition.__module__
 
     def __call__(self, *_: Any) -> Any:
         raise TypeError(f"only kernels can call {self.definition.__name__}")
@@ -46,13 +61,13 @@ class LlvmFunction:
 
 def inner_kernel(function: Function) -> Any:
     """A function that only kernels call, so that it may take pointers."""
-    inner_kernels[function] = False
+    inner_kernels[_noted(function)] = False
     return function
 
 
 def inline_kernel(function: Function) -> Any:
     """An inner kernel that is worth a copy, and the time to compile it, wherever it is called."""
-    inner_kernels[function] = True
+    inner_kernels[_noted(function)] = True
     return function
 
 
@@ -66,7 +81,7 @@ class Kernel:
     """Takes arrays and scalars, and returns up to four numbers. It runs without the GIL, and cannot allocate."""
 
     def __init__(self, function: Function) -> None:
-        self._function = function
+        self._function = _noted(function)
         self._variants: dict[Signature, _Variant] = {}
 
     def __call__(self, *arguments: Any) -> Any:
@@ -88,7 +103,7 @@ class Kernel:
     def _load(self, signature: Signature) -> _Variant:
         with _LOCK:
             if signature not in self._variants:
-                key = repr((signature, _processor(), _source_digest(self._function.__module__))).encode()
+                key = repr((signature, _target(), _source_digest(self._function.__module__))).encode()
                 name = f"{self._function.__name__}_{hashlib.sha256(key).hexdigest()[:24]}"
                 content = _read_cached(name) or self._compile(signature, name)
                 _engine().add_object_file(binding.ObjectFileRef.from_data(content[_HEADER.size :]))
@@ -134,22 +149,21 @@ def _engine() -> Any:
 
 
 @functools.cache
-def _processor() -> tuple[Any, ...]:
+def _target() -> tuple[Any, ...]:
     """What the machine code depends on. The nodes of a cluster may share a cache and differ in this."""
     features = ""
     with suppress(RuntimeError):
         features = binding.get_host_cpu_features().flatten()
-    overrides = (os.environ.get(f"NUMBA_{name}") for name in ("CPU_NAME", "CPU_FEATURES", "ENABLE_AVX"))
-    return binding.get_process_triple(), binding.get_host_cpu_name(), features, object.__basicsize__, *overrides
+    overrides = (os.environ.get(f"NUMBA_{name}") for name in ("CPU_NAME", "CPU_FEATURES", "ENABLE_AVX", "OPT"))
+    processor = binding.get_process_triple(), binding.get_host_cpu_name(), features
+    return *processor, llvmlite.__version__, object.__basicsize__, *overrides
 
 
 @functools.cache
 def _source_digest(name: str) -> str:
     """Of a module, its numbers, and the modules of kernels that it uses."""
     module = sys.modules[name]
-    digest = hashlib.sha256(Path(module.__file__ or "").read_bytes())
-    for path in (__file__, Path(__file__).with_name("compiling.py")):
-        digest.update(Path(path).read_bytes())
+    digest = hashlib.sha256(_file_digest(module.__file__) + _LOADER_DIGEST)
     for value in list(vars(module).values()):
         for used in vars(value).values() if isinstance(value, type(sys)) and _is_ours(value.__name__) else [value]:
             if type(used) in (int, float):

@@ -5,7 +5,6 @@ import struct
 import threading
 import time
 from collections.abc import Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import chain
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
@@ -145,8 +144,9 @@ class SegmentWriter:
 
     def __init__(self, folder: Path, size: int, segment_bytes: int) -> None:
         self._folder, self._size, self._segment_bytes = folder, size, segment_bytes
-        self._gathering, self._writer = threading.Lock(), ThreadPoolExecutor(1)
-        self._commit: Future[None] | None = None
+        self._gathering = threading.Lock()
+        self._commit: threading.Thread | None = None  # an executor would refuse work once the main thread has ended
+        self._failure: BaseException | None = None
         self._start_segment()
 
     def _start_segment(self) -> None:
@@ -162,26 +162,33 @@ class SegmentWriter:
                 self._bytes += len(chunk.content) + CHUNK_OVERHEAD
             self._ledgers.append(ledger)
             self._bytes += 4 * ledger.nbytes + CHUNK_OVERHEAD
-            if self._bytes >= self._segment_bytes or time.monotonic() >= self._deadline:
+            if self._failure or self._bytes >= self._segment_bytes or time.monotonic() >= self._deadline:
                 self._await_commit()  # while the last segment is still being written, everyone waits
-                self._commit = self._writer.submit(self._write, self._chunks, self._ledgers)
+                commit = threading.Thread(target=self._write, args=(self._chunks, self._ledgers))
+                commit.start()
+                self._commit = commit
                 self._start_segment()
 
     def _write(self, chunks: list[Chunk], ledgers: list[Table]) -> None:
-        write_segment(self._folder, self._size, chunks, np.frombuffer(b"".join(map(bytes, ledgers)), LEDGER))
+        try:
+            write_segment(self._folder, self._size, chunks, np.frombuffer(b"".join(map(bytes, ledgers)), LEDGER))
+        except BaseException as failure:
+            self._failure = failure
 
     def _await_commit(self) -> None:
         """Raises what it raised, once."""
-        pending, self._commit = self._commit, None
-        if pending:
-            pending.result()
+        if self._commit:
+            self._commit.join()
+        failure, self._failure = self._failure, None
+        if failure:
+            raise failure
 
     def __enter__(self) -> "SegmentWriter":
         return self
 
     def __exit__(self, *_: object) -> None:
         """Finished units are committed also when the job fails or is stopped."""
-        with self._writer:
+        self._await_commit()
+        if self._ledgers:
+            self._write(self._chunks, self._ledgers)
             self._await_commit()
-            if self._ledgers:
-                self._write(self._chunks, self._ledgers)

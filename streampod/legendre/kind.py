@@ -33,7 +33,7 @@ _INDEX_BYTES = 20  # about, for each chunk
 
 def _record(bricks: Bricks, **entries: Any) -> dict[str, Any]:
     plain = {"scales": [1.0] * bricks.fields, "centred": False, "weighted": False, "fluctuation": 0.0}
-    return {"tree_axes": list(bricks.tree_axes), "edges": list(bricks.edges)} | plain | entries
+    return {"tree_axes": list(bricks.tree_axes), "edges": list(bricks.edges), "bundled": True} | plain | entries
 
 
 def bare_frame(bricks: Bricks, layout: Layout) -> Frame:
@@ -123,4 +123,6 @@ def create(series: Series, settings: Settings, folder: Path, context: Context) -
 
 
 def load(record: dict[str, Any], layout: Layout, folder: Path) -> LegendreBasis:
+    if len(record["tree_axes"]) == 1 and not record.get("bundled"):
+        raise InputError(f"{folder}: these trees are in a layout that was never released. Run again with --overwrite.")
     return LegendreBasis(record, layout, folder)

@@ -65,6 +65,31 @@ def test_a_kernel_is_compiled_again_only_if_its_code_is_stale_or_damaged(tmp_pat
     assert total(tmp_path, cache, factor=3) == (30, True)
 
 
+def test_an_edit_between_import_and_first_call_leaves_no_stale_code(tmp_path):
+    total(tmp_path, tmp_path / "other")
+    code = f"import kernels, numpy; open('helpers.py', 'w').write({HELPERS.format(3)!r}); kernels.total(numpy.ones(5))"
+    python(code, tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "cache"))
+    assert total(tmp_path, tmp_path / "cache", factor=3) == (30, True)
+
+
+def test_kernels_compile_where_numba_is_turned_off(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+    assert total(tmp_path, tmp_path / "cache") == (20, True)
+
+
+def test_a_job_may_outlive_the_main_thread(tmp_path):
+    code = """if True:
+        import threading, numpy, streampod
+        from streampod.store import segments
+        segments.COMMIT_SECONDS = 0
+        def job():
+            threading.main_thread().join()
+            print(streampod.pod(numpy.eye(3, 100), "out").rank)
+        threading.Thread(target=job).start()
+    """
+    assert python(code, tmp_path) == ["3"]
+
+
 def test_kernels_run_with_no_place_for_a_cache(tmp_path):
     (tmp_path / "file").touch()
     assert total(tmp_path, tmp_path / "file") == (20, True)

@@ -12,6 +12,7 @@ import pytest
 from oracle import Counting
 
 import streampod
+from streampod.store.files import read_record, write_record
 
 T, Y, X = np.ogrid[:12, :32, :32]
 SERIES = 3 + np.cos(np.pi * X / 16 - 0.5 * T) * np.sin(np.pi * Y / 16) + 0.3 * np.cos(np.pi * Y / 8 - 1.3 * T)
@@ -38,3 +39,21 @@ def test_a_released_store_opens_and_takes_more_snapshots(archive, job, tmp_path)
     new = streampod.pod(source, out, **options)
     assert source.asked == [10, 11]
     assert np.allclose(new.reconstruction[:], series, rtol=0, atol=2e-3, equal_nan=True)
+
+
+def test_lines_without_bundles_are_refused_before_anything_is_added(tmp_path):
+    series, options = JOBS["line"]
+    streampod.pod(Counting(series[:10]), tmp_path, **options)
+    (path,) = tmp_path.rglob("series.json")
+    record = read_record(path)
+    del record["basis"]["bundled"]
+    write_record(path, record)
+    segments = set(tmp_path.rglob("*.seg"))
+    for attempt in (
+        lambda: streampod.open(tmp_path).modes[0],
+        lambda: streampod.pod(Counting(series), tmp_path, **options),
+    ):
+        with pytest.raises(streampod.InputError, match="--overwrite"):
+            attempt()
+    assert set(tmp_path.rglob("*.seg")) == segments
+    assert len(streampod.pod(series, tmp_path, overwrite=True).coefficients) == 12
