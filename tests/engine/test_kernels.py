@@ -130,8 +130,13 @@ def test_the_code_for_an_older_processor_is_right_too(processor, tmp_path):
     if platform.machine() != "x86_64" or not set(features.split(",")) <= {"", *present}:
         pytest.skip(f"this processor cannot run code for {processor}")
     files = ["engine/test_kernels.py::test_bits_move_by_their_mask"]
-    if processor != "znver1":  # which differs from haswell in nothing else
-        files += ["storage/test_format.py", "storage/test_store.py", "engine/test_integer_products.py"]
+    # Compiling is slow, so the rest is run only where its code differs from this processor's.
+    if processor == "x86-64" or (processor == "haswell" and {"+avx512bw", "+avxvnni"} & set(present)):
+        files += [
+            "storage/test_format.py::test_both_layouts_of_chunks_are_as_documented",
+            "storage/test_store.py::test_sparse_and_heavy_tailed_blocks_round_to_the_nearest_step",
+            "engine/test_integer_products.py",
+        ]
     arguments = ["-q", "-p", "no:cacheprovider", f"--basetemp={tmp_path}/tests", *(str(TESTS / f) for f in files)]
     environment = {"NUMBA_CPU_NAME": processor, "NUMBA_CPU_FEATURES": features, "NUMBA_CACHE_DIR": str(tmp_path)}
     report = python(f"import sys, pytest; sys.exit(pytest.main({arguments}))", tmp_path, **environment)
