@@ -32,7 +32,7 @@ def run_case(case: str, error: float, options: argparse.Namespace) -> list[dict]
         row = {"case": case, "error": error, "contender": name}
         for cache in options.caches:
             runs: list[Measurement] = []
-            while len(runs) < options.repeats and sum(run.seconds for run in runs) < 12:
+            while len(runs) < options.repeats and sum(run.seconds for run in runs) < 30:
                 shutil.rmtree(out, ignore_errors=True)
                 modes.unlink(missing_ok=True)
                 set_cache(data, warm=cache == "warm")
