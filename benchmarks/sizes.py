@@ -89,7 +89,7 @@ def real(data: Path) -> str:
         with tempfile.TemporaryDirectory() as out:
             streampod.pod(os.path.normpath(data / "public" / name), out, center=True, **options)
             status, found = streampod.info(out), streampod.verify(out, inputs=True)["true_error"]
-        share = f"{100 * status['store_bytes'] / status['input_bytes']:.2g}"
+        share = f"{100 * status['store_bytes'] / status['input_bytes']:.3g}"
         rows.append(
             [
                 name.strip("./").partition("/")[0],
