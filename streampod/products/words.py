@@ -22,12 +22,16 @@ def _has_vnni(context: Any) -> bool:
     return has_feature(context, "avx512vnni") or has_feature(context, "avxvnni")
 
 
+def _has_only_short_sums(context: Any) -> bool:
+    return has_feature(context, "avx2") and not _has_vnni(context)
+
+
 @llvm_function
 def byte_limit(_: Any) -> Any:
     """`multiply_bytes` takes values from minus this up to this: 128, or 64 where it works in short runs, or 0."""
 
     def generate(context: Any, *_: Any) -> Any:
-        return _I64(128 if _has_vnni(context) else 64 if has_feature(context, "avx2") else 0)
+        return _I64(128 if _has_vnni(context) else 64 if _has_only_short_sums(context) else 0)
 
     return types.int64(), generate
 
@@ -78,7 +82,7 @@ def _multiplier(bytewise: bool) -> Any:
         def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
             lanes, across = (16, 4) if has_feature(context, "avx512bw") else (8, 2)  # what the registers hold
             vector = ir.VectorType(_I32, lanes)
-            in_short_runs = bytewise and has_feature(context, "avx2") and not _has_vnni(context)
+            in_short_runs = bytewise and _has_only_short_sums(context)
             rows = [builder.gep(arguments[0], [builder.mul(arguments[1], _I64(i))]) for i in range(TILE_ROWS)]
             totals = {(i, n): cgutils.alloca_once(builder, vector) for i in range(TILE_ROWS) for n in range(across)}
 
