@@ -43,10 +43,14 @@ def python(code, folder, **environment):
     return done.stdout.split()
 
 
-def total(folder, cache, factor=2):
-    """The kernel's result in a new process, and whether that had to compile it."""
+def write_modules(folder, factor):
     (folder / "kernels.py").write_text(KERNEL)
     (folder / "helpers.py").write_text(HELPERS.format(factor))
+
+
+def total(folder, cache, factor=2):
+    """The kernel's result in a new process, and whether that had to compile it."""
+    write_modules(folder, factor)
     code = "import sys, numpy, kernels; print(kernels.total(numpy.arange(5.0)), 'numba' in sys.modules)"
     result, compiled = python(code, folder, NUMBA_CACHE_DIR=str(cache))
     return float(result), compiled == "True"
@@ -66,7 +70,7 @@ def test_a_kernel_is_compiled_again_only_if_its_code_is_stale_or_damaged(tmp_pat
 
 
 def test_an_edit_between_import_and_first_call_leaves_no_stale_code(tmp_path):
-    total(tmp_path, tmp_path / "other")
+    write_modules(tmp_path, 2)
     code = f"import kernels, numpy; open('helpers.py', 'w').write({HELPERS.format(3)!r}); kernels.total(numpy.ones(5))"
     python(code, tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "cache"))
     assert total(tmp_path, tmp_path / "cache", factor=3) == (30, True)
