@@ -123,11 +123,9 @@ class Kernel:
         results, code = compile_kernel(self._function, signature, name)
         rest = _HEADER.pack(0, results.encode())[4:] + code
         content = checksum(rest).to_bytes(4, "little") + rest
-        for folder in _cache_folders():
-            with suppress(OSError):  # having no place for it costs only the time to compile again
-                folder.mkdir(parents=True, exist_ok=True)
-                commit(folder / f"{name}.kernel", [content], durable=False)
-                break
+        with suppress(OSError):  # having no place for it costs only the time to compile again
+            _cache_folder().mkdir(parents=True, exist_ok=True)
+            commit(_cache_folder() / f"{name}.kernel", [content], durable=False)
         return content
 
 
@@ -181,19 +179,17 @@ def _is_inner(value: object) -> bool:
     return isinstance(value, LlvmFunction) or (type(value) is type(_is_ours) and value in inner_kernels)
 
 
-def _cache_folders() -> list[Path]:
-    """The first that can be written to gets new code."""
+def _cache_folder() -> Path:
+    """Never within the package: files that an uninstall leaves there would shadow the next install."""
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        return [Path(chosen, "streampod")]
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return [Path(__file__).with_name("__pycache__"), Path(home, "streampod")]
+        return Path(chosen, "streampod")
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "streampod")
 
 
 def _read_cached(name: str) -> bytes | None:
     """A damaged file counts as absent."""
-    for folder in _cache_folders():
-        with suppress(OSError):
-            content = (folder / f"{name}.kernel").read_bytes()
-            if len(content) > _HEADER.size and checksum(content[4:]) == _HEADER.unpack_from(content)[0]:
-                return content
+    with suppress(OSError):
+        content = (_cache_folder() / f"{name}.kernel").read_bytes()
+        if len(content) > _HEADER.size and checksum(content[4:]) == _HEADER.unpack_from(content)[0]:
+            return content
     return None

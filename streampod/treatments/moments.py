@@ -7,17 +7,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO
 
-import numba
 import numpy as np
 
 from streampod.arrays import Floats, Ints
+from streampod.store.jit import kernel
 
 # The rows of a season's means, and of the sums over all seasons. The last ones are kept only for a trend.
 COUNT, MEAN, MEAN_TIME = range(3)
 SQUARES, PRODUCTS, TIME_SQUARES = range(3)
 
 
-@numba.njit(nogil=True, cache=True, error_model="numpy")
+@kernel
 def add_snapshots(values: Floats, slots: Ints, times: Floats, means: Floats, sums: Floats) -> int:
     """Welford's update, which loses nothing to a large offset. Skips what is not finite, and counts what is infinite.
 
