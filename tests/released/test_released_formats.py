@@ -26,7 +26,7 @@ ARCHIVES = {"format-1.tar.gz": ["legendre", "cdf44"], "format-1-golomb.tar.gz": 
 
 @pytest.mark.parametrize(("archive", "job"), [(archive, job) for archive, jobs in ARCHIVES.items() for job in jobs])
 def test_a_released_store_opens_and_takes_more_snapshots(archive, job, tmp_path):
-    with tarfile.open(Path(__file__).parents[1] / "data" / archive) as file:
+    with tarfile.open(Path(__file__).with_name(archive)) as file:
         file.extractall(tmp_path, filter="data")
     out, (series, options) = tmp_path / job, JOBS[job]
     assert streampod.verify(out)["damage"] == [] and streampod.info(out)["status"] == "complete"

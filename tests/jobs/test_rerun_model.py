@@ -1,0 +1,237 @@
+"""Random lives of one output folder, held against a simple model and a dense SVD.
+
+The model knows which steps the finished result holds, and which an unfinished job may hold besides. Where no job is
+unfinished, it says whether a run succeeds. Always, a run that succeeds must deliver just the series that it was given,
+and one that doesn't must leave the last result as it was.
+"""
+
+import os
+import random
+import shutil
+from unittest.mock import patch
+
+import h5py
+import numpy as np
+import pytest
+from oracle import check_against_svd, waves
+
+import streampod
+
+SHAPE, MOST_STEPS = (9, 11), 120
+SERIES = 2 + waves(MOST_STEPS, SHAPE, rank=6, decay=0.8)
+MASK = np.arange(99).reshape(SHAPE) % 7 > 0
+FINE = 1e-6  # the error that stores are made for
+
+
+class Killed(BaseException):
+    pass
+
+
+class Project:
+    """A folder with the inputs, a mask and the output, and what its user may expect of it."""
+
+    def __init__(self, root, seed):
+        self.random, self.base, self.places = random.Random(seed), root, 0
+        self.timed, self.masked = self.random.random() < 0.3, self.random.random() < 0.4
+        self.root, self.data_name = root / "project", "data"
+        self.data.mkdir(parents=True)
+        np.save(self.root / "mask.npy", MASK)
+        self.files, self.written = set(), 0
+        self.result = None  # the steps of the finished result, and whether it is centred
+        self.unfinished = None  # the steps that the jobs since then have named
+        self.center = self.random.random() < 0.5
+        self.add_files()
+
+    @property
+    def data(self):
+        return self.root / self.data_name
+
+    @property
+    def out(self):
+        return self.root / "out"
+
+    @property
+    def stored(self):
+        return set(self.result[0]) if self.result else set()
+
+    def write(self, step, values):
+        with h5py.File(self.data / f"u_{step}.h5", "w") as file:
+            file["u"] = values
+            file.attrs.update({"time": step / 4} if self.timed else {})
+        self.files.add(step)
+
+    def delete(self, step):
+        (self.data / f"u_{step}.h5").unlink()
+        self.files.remove(step)
+
+    def pod(self, **options):
+        options = {"center": self.center, "error": FINE} | options
+        return streampod.pod(self.data, self.out, mask=self.root / "mask.npy" if self.masked else None, **options)
+
+    def steps_in(self, result):
+        distances = np.nansum((result.snapshots[:][:, None] - SERIES) ** 2, axis=(2, 3))
+        return distances.argmin(axis=1).tolist()
+
+    def attempt(self, *, append=False, overwrite=False, **options):
+        """Run, and hold the outcome against the model."""
+        center = options.get("center", self.center)
+        kept = self.stored if append and not overwrite else set()
+        serves = overwrite or not self.result or (center == self.result[1] and (append or self.stored <= self.files))
+        try:
+            result = self.pod(append=append, overwrite=overwrite, **options)
+        except streampod.InputError:
+            assert not overwrite and (self.unfinished is not None or not serves)
+            return
+        assert serves or self.unfinished is not None
+        steps = self.steps_in(result)
+        assert steps == sorted(set(steps))
+        if self.unfinished is None or overwrite or not append:
+            assert set(steps) == kept | self.files
+        else:  # after a killed overwrite, the append goes to the new series
+            assert self.files <= set(steps) <= kept | self.files | self.unfinished
+        self.result, self.unfinished, self.center = (steps, center), None, center
+        assert streampod.info(self.out)["status"] == "complete"
+        if options.get("error", FINE):
+            assert result.error_bound <= options.get("error", FINE)
+
+    def check(self):
+        if self.result:
+            steps, center = self.result
+            expected = np.where(MASK | (not self.masked), SERIES[steps], np.nan)
+            result = streampod.open(self.out)
+            check_against_svd(result, expected, center=center)
+            assert np.array_equal(result.times, np.array(steps) / 4 if self.timed else np.arange(len(steps)))
+            assert streampod.verify(self.out)["damage"] == []
+
+    def is_servable(self):
+        return self.unfinished is None and (not self.result or self.center == self.result[1])
+
+    # What a user does.
+
+    def add_files(self):
+        for _ in range(self.random.randint(3, 5)):
+            self.write(self.written, SERIES[self.written])
+            self.written += 1
+
+    def free_disk(self):
+        for step in self.random.sample(sorted(self.files), self.random.randrange(len(self.files))):
+            if step in self.stored:
+                self.delete(step)
+
+    def run(self):
+        self.attempt()
+
+    def append(self):
+        self.attempt(append=True)
+
+    def add_and_append(self):
+        self.add_files()
+        self.attempt(append=True)
+
+    def overwrite(self):
+        self.attempt(overwrite=True, center=self.random.random() < 0.5)
+
+    def ask_for_another_rank(self):
+        if self.result and self.unfinished is None:
+            self.attempt(append=True, **self.random.choice([{"error": 1e-2}, {"error": None, "modes": 2}]))
+
+    def ask_for_another_meaning(self):
+        self.attempt(append=True, center=not self.center)
+
+    def meet_bad_input(self):
+        if not self.is_servable():
+            return
+        self.add_files()
+        bad = self.written - self.random.randint(1, 3)
+        self.write(bad, self.random.choice([SERIES[bad] * np.inf, SERIES[bad][1:]]))
+        if bad == 0:  # then the others look odd
+            self.write(bad, SERIES[bad] * np.inf)
+        with pytest.raises(streampod.InputError, match=rf"u_{bad}\.h5"):
+            self.pod(append=True)
+        self.check()
+        self.write(bad, SERIES[bad]) if self.random.random() < 0.5 else self.delete(bad)
+        self.attempt(append=True)
+
+    def be_killed(self):
+        self.add_files()
+        options = self.random.choice([{"append": True}, {"append": True}, {"overwrite": True}])
+        rename, left, before = os.replace, self.random.randrange(40), streampod.info(self.out) if self.result else {}
+        sure = self.is_servable() or "overwrite" in options
+
+        def replace(*paths):
+            nonlocal left
+            left -= 1
+            if left < 0:
+                raise Killed
+            rename(*paths)
+
+        try:
+            with patch("os.replace", replace):
+                self.attempt(threads=1, **options)
+        except Killed:
+            self.unfinished = (self.unfinished or set()) | self.files
+            self.take_in_what_was_published(before)
+            if sure and self.random.random() < 0.5:
+                self.attempt(**options)
+                assert self.unfinished is None
+
+    def take_in_what_was_published(self, before):
+        """A job that is killed at its very end has replaced the result."""
+        try:
+            result = streampod.open(self.out)
+        except streampod.InputError:
+            assert not self.result
+            return
+        steps = self.steps_in(result)
+        if streampod.info(self.out)["settings"] != before.get("settings") or steps != self.result[0]:
+            assert self.files <= set(steps) <= self.stored | self.unfinished
+            self.result = steps, self.center
+
+    def resume(self):
+        if self.result and self.unfinished is None:
+            assert self.steps_in(streampod.resume(self.out)) == self.result[0]
+            assert streampod.info(self.out)["status"] == "complete"
+
+    def move(self):
+        self.places += 1
+        self.root = self.root.rename(self.base / f"moved-{self.places}")
+
+    def copy_inputs(self):
+        self.places += 1
+        shutil.copytree(self.data, self.root / f"copy-{self.places}")
+        self.data_name = f"copy-{self.places}"
+
+    def analyse(self):
+        if not self.result or len(self.result[0]) < 4:
+            return
+        result = streampod.open(self.out)
+        stored = np.nan_to_num(result.snapshots[:]).reshape(len(result.times), -1).T
+        left, singular, right = np.linalg.svd(stored[:, :-1], full_matrices=False)
+        expected = np.linalg.eigvals(left[:, :2].T @ stored[:, 1:] @ right[:2].T / singular[:2])
+        assert np.allclose(np.sort_complex(result.dmd(2, dt=1).eigenvalues), np.sort_complex(expected), atol=1e-6)
+
+    def export(self):
+        if self.result:
+            result = streampod.open(self.out)
+            exported = np.load(result.export(self.out / "snapshots.npy", snapshots=True))
+            assert np.allclose(exported, result.snapshots[:], rtol=0, atol=1e-12, equal_nan=True)
+
+
+ACTIONS = [
+    "add_files", "free_disk", "run", "append", "add_and_append", "add_and_append", "overwrite", "ask_for_another_rank",
+    "ask_for_another_meaning", "meet_bad_input", "be_killed", "be_killed", "resume", "move", "copy_inputs", "analyse",
+    "export",
+]  # fmt: skip
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("STREAMPOD_LIVES", 30))))
+def test_a_random_life_of_an_output_folder(seed, tmp_path, monkeypatch):
+    monkeypatch.setattr("streampod.store.segments.COMMIT_SECONDS", 0)
+    monkeypatch.setattr(os, "fsync", lambda _: None)
+    project = Project(tmp_path, seed)
+    for action in project.random.choices(ACTIONS, k=16):
+        print(action)
+        getattr(project, action)()
+        project.check()
+    project.attempt(overwrite=True)
+    project.check()
