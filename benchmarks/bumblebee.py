@@ -18,9 +18,9 @@ from cylinder import measured_run
 
 import streampod
 import streampod.result  # now, so that a broken install shows before the long run
-from streampod.adaptive.geometry import Geometry, batches
-from streampod.adaptive.grid import Grid, distinct, treecodes
-from streampod.adaptive.output import lay_out_wabbit
+from streampod.bases.adaptive.geometry import Geometry, batches
+from streampod.bases.adaptive.grid import Grid, distinct, treecodes
+from streampod.bases.adaptive.output import lay_out_wabbit
 
 SIDE, INTERVALS = 8.0, 22
 GEOMETRY = Geometry((INTERVALS,) * 3, (True,) * 3, (SIDE,) * 3)

@@ -18,12 +18,12 @@ import numpy as np
 from scipy import ndimage, sparse
 
 import streampod
-from streampod.adaptive.embedding import Embedding
-from streampod.adaptive.piles import Workspace
-from streampod.adaptive.recipe import Recipe, snapshots_of
-from streampod.adaptive.rounding import adapted
-from streampod.settings import parse_settings
-from streampod.sources import open_series
+from streampod.bases.adaptive.config import AdaptiveConfig, snapshots_of
+from streampod.bases.adaptive.embedding import Embedding
+from streampod.bases.adaptive.rounding import adapted
+from streampod.bases.adaptive.spill import Workspace
+from streampod.core.settings import parse_settings
+from streampod.sources.opening import open_series
 
 POINTS, SIDE, SNAPSHOTS, BUMPS, RANK, SAMPLES = 1024, 30.0, 128, 225, 30, 35
 MASS = [-1.482905070349005e-07, -7.592473960186964e-05, 0.002795127767100863, -0.04024485728521606, 0.13704178233326222]
@@ -78,7 +78,7 @@ def adaptation(inputs: Any, every: int = 1, **options: Any) -> Adaptation:
     """The paper's `adapt` alone, without rounding."""
     settings = parse_settings(options | {"wavelet": "cdf44"})
     series = open_series(inputs, settings.read)
-    recipe = Recipe.for_series(series, settings)
+    recipe = AdaptiveConfig.for_series(series, settings)
     embedding, rows = Embedding(recipe.geometry), []
     for index, step in list(snapshots_of(series))[every // 2 :: every]:
         points = list(recipe.read(series, index, step, Workspace()).fields)

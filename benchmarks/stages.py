@@ -13,11 +13,11 @@ from measure import STREAMPOD, measure, set_cache
 from threadpoolctl import threadpool_limits
 
 import streampod
-from streampod.legendre.coder import BrickCoder
-from streampod.legendre.kind import bare_frame
-from streampod.progress import Reporter, Stage, hosted
+from streampod.bases.legendre.coder import BrickCoder
+from streampod.bases.legendre.factory import bare_preprocessing
+from streampod.core.series import Layout
 from streampod.reading.bricks import Bricks
-from streampod.sources import Layout
+from streampod.runtime.progress import Reporter, Stage, hosted
 
 
 def fastest(action: Callable[[], object], repeats: int) -> float:
@@ -50,7 +50,7 @@ def compression(folder: Path) -> None:
         case = CASES[name]()
         values = np.stack([case[step] for step in range(2**28 // case[0].nbytes)]).astype(np.float32)
         seconds = min(timed_stages(values, folder, threads=1, modes=1, tolerance=0.01)[0]["compress"] for _ in range(3))
-        frame = bare_frame(
+        frame = bare_preprocessing(
             Bricks.choose(1, case.shape), Layout(fields=("u",), shape=case.shape, dtype="float32", axes=())
         )
         coder, one = BrickCoder(frame, 1, values.dtype), values[:1, None]

@@ -14,8 +14,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from streampod.arrays import whole_box
-from streampod.sources import ReadOptions, open_series
+from streampod.core.arrays import whole_box
+from streampod.core.series import ReadOptions
+from streampod.sources.opening import open_series
 
 NX, NY = 128, 96
 DISTINCT_FRAMES = 20  # writing text is slow, so the others are copies

@@ -1,21 +1,79 @@
-"""The commands for further analyses of a finished result."""
+"""The commands for further analyses of a finished result. Each is made from its entry in the registry."""
 
 import json
 import math
 import os
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import click
 
 import streampod
+from streampod.analyses.registry import entry_named
 from streampod.cli import options
+from streampod.core.wording import flag
+
+if TYPE_CHECKING:
+    from streampod.analyses.base import Command, Parameter
 
 _delivery = options.together(
     click.option("--export", "target", metavar="TARGET", help="Also write the analysis, as `streampod export` does."),
     options.resources,
     options.as_json,
 )
-_dt = click.option("--dt", metavar="DT", help="Time between snapshots, in place of the times that they record.")
+
+
+class AnalysisCommand(click.Command):
+    """It imports its analysis only when it is called, so that listing the commands stays quick."""
+
+    def __init__(self, name: str) -> None:
+        self._entry = entry_named(name)
+        super().__init__(name, callback=self._analyse, help=self._entry.purpose)
+
+    @cached_property
+    def _command(self) -> "Command":
+        from streampod.analyses.base import command_of
+
+        return command_of(self._entry)
+
+    def get_params(self, ctx: click.Context) -> list[click.Parameter]:
+        if not self.params:
+            self.params = _parameters(self._command)
+            self.help = f"{self._entry.purpose}\n\n{self._command.details}"
+        return super().get_params(ctx)
+
+    def _analyse(self, out: str, target: str | None, as_json: bool, more: tuple[str, ...] = (), **given: Any) -> None:
+        command = self._command
+        if more and not os.path.isdir(out) and os.path.isdir(more[-1]):  # mpod --split 1 2 OUT
+            out, more = more[-1], (out, *more[:-1])
+        given |= {each.keyword: given[each.keyword] + more for each in command.parameters if each.several}
+        choices = {each.keyword: given.pop(each.keyword) for each in command.parameters if each.for_export}
+        if unused := [name for name, value in choices.items() if value is not None and target is None]:
+            raise click.UsageError(
+                f"{flag(unused[0])} chooses the modes that --export writes. Give --export TARGET too."
+            )
+        if command.reads_inputs:
+            given["inputs"] = options.require_inputs(given["inputs"], given["lists"])
+        method = getattr(streampod.open(out), command.method)
+        analysis = method(**{name: value for name, value in given.items() if value is not None})
+        printed = {name: _plain(getattr(analysis, name)) for name in command.json.split()} if as_json else None
+        click.echo(analysis if printed is None else json.dumps(printed))
+        if target:
+            analysis.export(target, memory=given["memory"], threads=given["threads"], **choices)
+
+
+def _parameters(command: "Command") -> list[click.Parameter]:
+    decorators = [click.argument("out"), *map(_option, command.parameters)]
+    if any(each.several for each in command.parameters):  # click has no option that takes any number of values
+        decorators.append(click.argument("more", metavar="", nargs=-1))
+    if command.reads_inputs:
+        decorators += [click.argument("inputs", metavar="INPUT...", nargs=-1), options.reading]
+    return click.command()(options.together(*decorators, _delivery)(lambda: None)).params
+
+
+def _option(parameter: "Parameter") -> options.Decorator:
+    keyword, metavar, text, required, several, _ = parameter
+    return click.option(flag(keyword), keyword, metavar=metavar, help=text, required=required, multiple=several)
 
 
 def _plain(value: Any) -> Any:
@@ -26,77 +84,3 @@ def _plain(value: Any) -> Any:
     if isinstance(value, complex):
         return [value.real, value.imag]
     return value if math.isfinite(value) else None
-
-
-def _analyse(out: str, method: str, attributes: str, *, target: str | None, as_json: bool, **settings: Any) -> None:
-    frequency = settings.pop("frequency", None)
-    if frequency is not None and target is None:
-        raise click.UsageError("--frequency chooses the modes that --export writes. Give --export TARGET too.")
-    analysis = getattr(streampod.open(out), method)(**settings)
-    if as_json:
-        click.echo(json.dumps({name: _plain(getattr(analysis, name)) for name in attributes.split()}))
-    else:
-        click.echo(analysis)
-    if target:
-        analysis.export(target, frequency=frequency, memory=settings["memory"], threads=settings["threads"])
-
-
-@click.command()
-@click.argument("out")
-@click.option("--rank", metavar="R", help="Number of modes.  [default: the POD's, and one more if that was centred]")
-@_dt
-@_delivery
-def dmd(out: str, **settings: Any) -> None:
-    """Dynamic mode decomposition of the snapshots stored in OUT."""
-    _analyse(out, "dmd", "dt rank eigenvalues frequencies growth_rates amplitudes residuals", **settings)
-
-
-@click.command()
-@click.argument("out")
-@click.option("--block", metavar="N", required=True, help="Snapshots in each of Welch's blocks.")
-@click.option("--overlap", metavar="SHARE", default="50%", show_default=True, help="The part that blocks share.")
-@click.option("--frequency", metavar="F,..|all", help="Where --export takes the first mode.  [default: three peaks]")
-@_dt
-@_delivery
-def spod(out: str, **settings: Any) -> None:
-    """Spectral POD of the snapshots stored in OUT."""
-    _analyse(out, "spod", "dt frequencies eigenvalues unresolved", **settings)
-
-
-@click.command()
-@click.argument("out")
-@click.argument("more_splits", metavar="", nargs=-1)  # click has no option that takes any number of values
-@click.option("--split", "splits", metavar="F...", multiple=True, required=True, help="Frequencies between the bands.")
-@click.option("--modes", metavar="R", help="Number of modes.  [default: the POD's, and at least 10]")
-@click.option(
-    "--taps", metavar="N,..", help="Odd length of the filters: one, or one a band.  [default: from the bands]"
-)
-@click.option(
-    "--boundary",
-    metavar="reflect|nearest|wrap",
-    default="reflect",
-    show_default=True,
-    help="How the filters continue the series beyond its ends.",
-)
-@_dt
-@_delivery
-def mpod(out: str, splits: tuple[str, ...], more_splits: tuple[str, ...], **settings: Any) -> None:
-    """Multiscale POD of the snapshots stored in OUT."""
-    if more_splits and not os.path.isdir(out) and os.path.isdir(more_splits[-1]):  # mpod --split 1 2 OUT
-        out, more_splits = more_splits[-1], (out, *more_splits[:-1])
-    _analyse(out, "mpod", "dt rank splits energies bands coefficients", splits=splits + more_splits, **settings)
-
-
-@click.command()
-@click.argument("out")
-@click.argument("inputs", metavar="INPUT...", nargs=-1)
-@options.reading
-@_delivery
-def project(out: str, inputs: tuple[str, ...], **settings: Any) -> None:
-    """Coefficients and residuals of new snapshots in the modes of OUT.
-
-    INPUT is read as the job's inputs were, unless options say otherwise.
-    """
-    if not inputs and not settings["lists"]:
-        raise click.UsageError("Give the files to project, their folder, or --list FILE.")
-    _analyse(out, "projection", "times coefficients energies residuals", inputs=list(inputs), **settings)

@@ -6,8 +6,8 @@ import time
 
 import click
 
-from streampod.progress import Reporter, Stage
-from streampod.wording import size_text
+from streampod.core.wording import size_text
+from streampod.runtime.progress import Reporter, Stage
 
 _LOG_SECONDS = 10.0
 _MAIN_STAGES = ("compress", "correlate", "solve", "modes")  # the others leave a line only if they took a while
@@ -27,9 +27,13 @@ class Display(Reporter):
         """`quiet` leaves only the notices, and `silent` nothing."""
         super().__init__()
         self.quiet, self.silent = quiet or silent, silent
-        self.way_on = "the same command"  # for a job that is stopped
+        self.begun = False  # a job has started to write
+        self.resume_command = "the same command"  # for a job that is stopped
         self._terminal = sys.stderr.isatty()
         self._last_line = time.monotonic()
+
+    def job_begins(self) -> None:
+        self.begun = True
 
     def say(self, text: str) -> None:
         click.echo(("\r\x1b[K" if self._terminal else "") + text, err=True)

@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 import streampod
+from streampod.analyses.registry import ENTRIES
 from streampod.cli import options
 
 
@@ -24,7 +25,7 @@ from streampod.cli import options
     help="What a CSV file holds.  [default: coefficients, unless the name says spectrum]",
 )
 @click.option(
-    "--analysis", type=click.Choice(["dmd", "spod", "mpod", "project"]), help="What that command stored, not the POD."
+    "--analysis", type=click.Choice([entry.name for entry in ENTRIES]), help="What that command stored, not the POD."
 )
 @click.option("--frequency", metavar="F,F,..", help="SPOD: the modes nearest to these; or all.  [default: 3 peaks]")
 @click.option("--box", metavar="AXIS=A:B,..", help="A part of the grid, by index or by coordinate value.")

@@ -9,7 +9,7 @@ import click
 
 import streampod
 from streampod.cli import options
-from streampod.wording import bound_text, count_text, shape_text, size_text
+from streampod.core.wording import bound_text, count_text, shape_text, size_text
 
 _TABLE_ROWS = 8
 

@@ -16,16 +16,10 @@ from streampod.cli.inspection import show_result
 @contextmanager
 def _resumable(out: str, memory: str | None) -> Iterator[None]:
     display = click.get_current_context().obj
-    display.way_on = shlex.join(["streampod", "resume", out, *(["--memory", memory] if memory else [])])
+    display.resume_command = shlex.join(["streampod", "resume", out, *(["--memory", memory] if memory else [])])
     yield
     if not display.quiet:
         show_result(out, streampod.info(out), next_steps=True)
-
-
-def _require_inputs(inputs: tuple[str, ...], settings: dict[str, Any]) -> list[str]:
-    if not inputs and not settings["lists"]:
-        raise click.UsageError("Give the input files, their folder, or --list FILE.")
-    return list(inputs)
 
 
 @click.command()
@@ -41,7 +35,7 @@ def run(inputs: tuple[str, ...], out: str, **settings: Any) -> None:
     INPUT is files, a folder or a quoted glob. Run the same command again to resume, or with more inputs to append.
     """
     with _resumable(out, settings["memory"]):
-        streampod.pod(_require_inputs(inputs, settings), out, **settings)
+        streampod.pod(options.require_inputs(inputs, settings["lists"]), out, **settings)
 
 
 @click.command()
@@ -64,5 +58,5 @@ def plan(inputs: tuple[str, ...], as_json: bool, **settings: Any) -> None:
 
     It samples a few snapshots, and writes nothing.
     """
-    found = streampod.plan(_require_inputs(inputs, settings), **settings)
+    found = streampod.plan(options.require_inputs(inputs, settings["lists"]), **settings)
     click.echo(json.dumps(found) if as_json else "\n".join(found["description"]))

@@ -81,3 +81,9 @@ job = together(
 )
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
+
+def require_inputs(inputs: tuple[str, ...], lists: tuple[str, ...]) -> list[str]:
+    if not inputs and not lists:
+        raise click.UsageError("Give the input files, their folder, or --list FILE.")
+    return list(inputs)

@@ -10,7 +10,7 @@ import click
 from streampod.errors import InputError, explain_system_error
 
 if TYPE_CHECKING:
-    from streampod.context import Context
+    from streampod.runtime.context import Context
 
 _SHARED = ("components", "order", "adapt", "eps-norm", "memory", "threads")
 _FLAGS = {
@@ -83,7 +83,7 @@ def wabbit_post(flags: tuple[str, ...]) -> None:
 
     Flags and files mean what they do in WABBIT: --error is the least eigenvalue, and output goes to the working folder.
     """
-    from streampod.context import open_context
+    from streampod.runtime.context import open_context
 
     given = _Flags(flags)
     commands = [name for name in _FLAGS if name in given.texts]
@@ -99,8 +99,8 @@ def wabbit_post(flags: tuple[str, ...]) -> None:
 
 
 def _run(command: str, given: _Flags, context: "Context") -> None:
-    from streampod.adaptive import post
-    from streampod.settings import parse_settings
+    from streampod.core.settings import parse_settings
+    from streampod.wabbit import commands as post
 
     wavelet = given.text("order", "CDF44")
     if not re.fullmatch(r"cdf[246][0246]", wavelet.lower()):

@@ -2,6 +2,8 @@
 
 import io
 import math
+from collections.abc import Iterable, Iterator
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +11,13 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
+from streampod.store.drafts import commit
 from streampod.store.errors import DamageError
-from streampod.store.files import checksum, commit
+from streampod.store.files import checksum, with_checksum
+from streampod.store.system.files import read_at
+
+_SLAB_VALUES = 1 << 17
+_HEADER_BYTES = 4096  # at most
 
 
 def as_bytes(array: NDArray[Any]) -> NDArray[np.uint8]:
@@ -18,12 +25,25 @@ def as_bytes(array: NDArray[Any]) -> NDArray[np.uint8]:
 
 
 def write_array(path: Path, array: NDArray[Any]) -> None:
-    header = io.BytesIO()
-    npy.write_array_header_1_0(
-        header, {"descr": npy.dtype_to_descr(array.dtype), "fortran_order": False, "shape": array.shape}
+    whole = array.flags.c_contiguous  # else it is copied in pieces
+    write_slabs(
+        path, array.shape, array.dtype, [array] if whole else np.array_split(array, 1 + array.size // _SLAB_VALUES)
     )
-    head, body = header.getvalue(), as_bytes(array)
-    commit(path, [head, body, checksum(body, checksum(head)).to_bytes(4, "little")])
+
+
+def write_slabs(path: Path, shape: tuple[int, ...], dtype: np.dtype[Any], slabs: Iterable[NDArray[Any]]) -> None:
+    """An array whose values come in pieces, in C order."""
+    header = io.BytesIO()
+    npy.write_array_header_1_0(header, {"descr": npy.dtype_to_descr(dtype), "fortran_order": False, "shape": shape})
+    commit(path, with_checksum(chain([header.getvalue()], map(as_bytes, slabs))))
+
+
+def _read_header(start: bytes) -> tuple[tuple[int, ...], np.dtype[Any], int]:
+    """The shape, the type, and where the values begin."""
+    header = io.BytesIO(start)
+    npy.read_magic(header)
+    shape, _, dtype = npy.read_array_header_1_0(header)
+    return shape, dtype, header.tell()
 
 
 def read_array(path: Path) -> NDArray[Any]:
@@ -31,10 +51,39 @@ def read_array(path: Path) -> NDArray[Any]:
     content = np.empty(check.size, np.uint8)
     with check:
         check.read(content)
-    header = io.BytesIO(content[:4096].tobytes())
-    npy.read_magic(header)
-    shape, _, dtype = npy.read_array_header_1_0(header)
-    return content[header.tell() :][: math.prod(shape) * dtype.itemsize].view(dtype).reshape(shape)
+    shape, dtype, offset = _read_header(content[:_HEADER_BYTES].tobytes())
+    return content[offset:][: math.prod(shape) * dtype.itemsize].view(dtype).reshape(shape)
+
+
+class ArrayFile:
+    """A stored matrix that is checked once, and then read a few rows at a time."""
+
+    def __init__(self, path: Path) -> None:
+        check_trailing_checksum(path)
+        self._path = path
+        with path.open("rb") as file:
+            self.shape, self._dtype, self._offset = _read_header(file.read(_HEADER_BYTES))
+
+    def rows(self, indices: NDArray[np.int64]) -> NDArray[Any]:
+        out = np.empty((len(indices), self.shape[1]), self._dtype)
+        edges = [*np.flatnonzero(np.diff(indices, prepend=-2) != 1).tolist(), len(indices)] if out.size else []
+        try:
+            with self._path.open("rb", buffering=0) as file:
+                for first, end in pairwise(edges):
+                    run = out[first:end]
+                    if (
+                        read_at(file.fileno(), run.data, self._offset + int(indices[first]) * run[0].nbytes)
+                        < run.nbytes
+                    ):
+                        raise DamageError(self._path, "the file is cut short")
+        except FileNotFoundError:
+            raise DamageError(self._path, "the file is missing") from None
+        return out
+
+    def slabs(self, indices: NDArray[np.int64]) -> Iterator[NDArray[Any]]:
+        """Those rows, in pieces of about a MiB."""
+        count = max(1, _SLAB_VALUES // max(1, self.shape[1]))
+        return (self.rows(indices[first : first + count]) for first in range(0, len(indices), count))
 
 
 def check_trailing_checksum(path: Path) -> None:

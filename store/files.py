@@ -1,17 +1,14 @@
-"""Atomic commits, and small JSON records with a checksum. No numpy, so that `info` starts quickly."""
+"""Checksums, and small JSON records that carry one. No numpy, so that `info` starts quickly."""
 
 import json
-import os
-import secrets
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import google_crc32c
 
+from streampod.store.drafts import commit
 from streampod.store.errors import DamageError
-
-PARTIAL = ".partial"
 
 
 def checksum(data: Any, start: int = 0) -> int:
@@ -19,45 +16,13 @@ def checksum(data: Any, start: int = 0) -> int:
     return int(google_crc32c.extend(start, data))
 
 
-def unique_name() -> str:
-    return secrets.token_hex(8)
-
-
-def commit(path: Path, pieces: Iterable[Any], *, durable: bool = True) -> None:
-    """Write the buffers to `path` so that a crash leaves either the old file or the whole new one."""
-    partial = path.with_name(f".{unique_name()}{PARTIAL}")
-    try:
-        with open(partial, "wb", buffering=1 << 19) as file:
-            for piece in pieces:
-                file.write(piece)
-            file.flush()
-            if durable:
-                os.fsync(file.fileno())
-        os.replace(partial, path)
-    except BaseException:
-        partial.unlink(missing_ok=True)
-        raise
-    if durable:
-        _sync_folder(path.parent)
-
-
-def make_folder(path: Path) -> Path:
-    if not path.is_dir():
-        make_folder(path.parent)
-        path.mkdir(exist_ok=True)
-        _sync_folder(path.parent)
-    return path
-
-
-def _sync_folder(folder: Path) -> None:
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    except OSError as error:
-        if error.errno != 22:  # EINVAL: some network file systems cannot sync a folder
-            raise
-    finally:
-        os.close(descriptor)
+def with_checksum(pieces: Iterable[Any]) -> Iterator[Any]:
+    """The buffers, and then the four bytes of their checksum."""
+    total = 0
+    for piece in pieces:
+        total = checksum(piece, total)
+        yield piece
+    yield total.to_bytes(4, "little")
 
 
 def _framed(text: bytes) -> list[bytes]:
@@ -78,3 +43,11 @@ def read_record(path: Path) -> Any:
     if content != b"".join(_framed(text)):
         raise DamageError(path, "the checksum does not match")
     return json.loads(text)
+
+
+def read_optional(path: Path) -> Any:
+    """A record that only informs: None where it is absent or damaged."""
+    try:
+        return read_record(path)
+    except (DamageError, OSError):
+        return None

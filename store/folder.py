@@ -1,18 +1,21 @@
 """The output folder: whether it is ours, its format version, and its lock."""
 
 import json
-import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from streampod.store import zarr_nodes
+from streampod.store.dialect import option, spoken
+from streampod.store.drafts import PARTIAL, is_draft, remove
 from streampod.store.errors import DamageError, InputError
-from streampod.store.files import PARTIAL, unique_name
 from streampod.store.lock import is_locked, writer_lock
+from streampod.store.scratch import clear_abandoned
 from streampod.store.zarr_nodes import METADATA, Node
 
 FORMAT_VERSION = 1
+ARRAYS = ("eigenvalues", "coefficients", "times")
+"""The plain Zarr arrays at the top of the folder."""
 _HOLDER = {"zarr_format": 3, "node_type": "group", "attributes": {}}
 _DATA = zarr_nodes.array_node((0,), ("none",), {"description": "holds streampod's own files"})
 
@@ -26,22 +29,23 @@ class Folder:
         self._lock = root / "store" / "data" / "lock"
 
     def require_ours(self) -> None:
+        remedy = f"Give the folder that {spoken(shell='`streampod run -o`', python='`streampod.pod`')} wrote."
         if not self.root.exists():
-            raise InputError(f"{self.root}: no such folder. Give the folder that `streampod run -o` wrote.")
+            raise InputError(f"{self.root}: no such folder. {remedy}")
         if not self._is_ours():
-            raise InputError(f"{self.root}: not a streampod result. Give the folder that `streampod run -o` wrote.")
+            raise InputError(f"{self.root}: not a streampod result. {remedy}")
 
     def require_usable(self) -> None:
         """Refuse a place that holds anything but a store of ours."""
         if self.root.is_dir():
-            empty = all(entry.name.endswith(PARTIAL) for entry in self.root.iterdir())
+            empty = all(map(is_draft, self.root.iterdir()))
             if empty or self._is_ours():
                 return
         elif not self.root.exists() and not self.root.is_symlink():
             return
         raise InputError(
             f"{self.root}: this exists and is not a streampod result, so nothing is written there. "
-            "Give -o a new or an empty folder."
+            f"Give {option('out')} a new or an empty folder."
         )
 
     def _is_ours(self) -> bool:
@@ -74,10 +78,24 @@ class Folder:
                 if not path.exists() or path.read_bytes() != zarr_nodes.node_text(node):
                     zarr_nodes.write_node(folder, node)
         except (PermissionError, NotADirectoryError, FileExistsError) as error:
-            raise InputError(f"{self.root}: cannot write there ({error.strerror}). Give -o another folder.") from error
+            raise InputError(
+                f"{self.root}: cannot write there ({error.strerror}). Give {option('out')} another folder."
+            ) from error
         with writer_lock(self._lock, self.root):
-            remove(*self.root.rglob(f".*{PARTIAL}"))
+            self._clear_drafts()
             yield
+
+    def _clear_drafts(self) -> None:
+        """Only the lock's holder writes under `data`. Elsewhere, users and their exports have files too."""
+        remove(*self.data.rglob(f".*{PARTIAL}"))
+        for folder in (self.root, self.data.parent, *(self.root / name for name in ARRAYS)):
+            remove(*filter(is_draft, folder.glob(f".*{PARTIAL}")))
+        clear_abandoned(self.root)
+
+    def owns(self, path: Path) -> bool:
+        """Whether the resolved `path` is one of the store's files or folders, or holds them."""
+        root = self.root.resolve()
+        return root.is_relative_to(path) or any(path.is_relative_to(root / own) for own in ("store", METADATA, *ARRAYS))
 
     def fixed_nodes(self) -> dict[Path, Node]:
         return {self.data.parent: _HOLDER, self.data: _DATA}
@@ -90,14 +108,3 @@ class Folder:
 
     def has_writer(self) -> bool:
         return is_locked(self._lock)
-
-
-def remove(*paths: Path) -> None:
-    """Delete files or folders. A folder is renamed first, so that a crash never leaves half of it in use."""
-    for path in paths:
-        if path.is_dir():
-            doomed = path.with_name(f".{unique_name()}{PARTIAL}")
-            path.rename(doomed)
-            shutil.rmtree(doomed)
-        else:
-            path.unlink(missing_ok=True)

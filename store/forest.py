@@ -1,6 +1,6 @@
 """A forest: rows of sparse block trees, read by part and key range from a folder of segments."""
 
-import os
+import copy
 import threading
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
@@ -13,10 +13,12 @@ import numpy as np
 from numcodecs import zstd
 from numpy.typing import NDArray
 
-from streampod.store import golomb, segments, unpacking
-from streampod.store.chunks import KEY_END, plane_bytes
+from streampod.store import segments
+from streampod.store.codec import golomb, unpacking
+from streampod.store.codec.chunks import KEY_END, plane_bytes
 from streampod.store.errors import DamageError
 from streampod.store.segments import Table, segment_names
+from streampod.store.system.files import read_at
 
 Ints = NDArray[np.int64]
 ALL_KEYS = range(KEY_END)
@@ -70,6 +72,35 @@ class Blocks:
         return out
 
 
+class _IndexCache:
+    """The indices of the segments that were used last."""
+
+    def __init__(self, folder: Path, names: list[str], size: int) -> None:
+        self._folder, self._names, self._size = folder, names, size
+        self._cache: OrderedDict[int, Table] = OrderedDict()
+        self._cached_bytes = 0
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._folder, self._names, self._size)
+
+    def index(self, number: int) -> Table:
+        with self._lock:
+            if number not in self._cache:
+                path = self._folder / self._names[number]
+                tables = segments.read_tables(path)
+                if tables.size != self._size:
+                    raise DamageError(path, "the segment belongs to another store")
+                columns = tables.chunks.view(np.int64).reshape(-1, _COLUMNS - 1)
+                located = np.column_stack([columns, np.full(len(columns), number)])
+                self._cache[number] = located.reshape(-1).view(LOCATED)
+                self._cached_bytes += located.nbytes
+                while self._cached_bytes > INDEX_CACHE_BYTES and len(self._cache) > 1:
+                    self._cached_bytes -= self._cache.popitem(last=False)[1].nbytes
+            self._cache.move_to_end(number)
+            return self._cache[number]
+
+
 class Forest:
     """The forest's row i is the stored row `rows[i]` (ascending); other stored rows are passed over.
 
@@ -77,13 +108,10 @@ class Forest:
     """
 
     def __init__(self, folder: Path, size: int, rows: Ints, names: Sequence[str] | None = None) -> None:
-        self.folder, self.size, self.rows = folder, size, rows
+        self.folder, self.size = folder, size
         self.names = segment_names(folder) if names is None else list(names)
-        self._positions = np.full(int(rows[-1]) + 1 if len(rows) else 0, -1, np.int64)
-        self._positions[rows] = np.arange(len(rows))
-        self._cache: OrderedDict[int, Table] = OrderedDict()
-        self._cached_bytes = 0
-        self._lock = threading.Lock()
+        self._take(rows)
+        self._index = _IndexCache(folder, self.names, size).index
         self._bounds = np.zeros((len(self.names), 4), np.int64)  # rows from, to; parts from, to
         self.part_blocks: dict[int, int] = {}  # how many blocks each part holds, where it holds any
         for number in range(len(self.names)):
@@ -94,6 +122,19 @@ class Forest:
                 self._bounds[number] = index["row"].min(), end_row, parts[0], parts[-1] + 1
                 for part, blocks in zip(parts.tolist(), np.add.reduceat(index["blocks"], starts).tolist(), strict=True):
                     self.part_blocks[part] = self.part_blocks.get(part, 0) + blocks
+
+    def _take(self, rows: Ints) -> None:
+        self.rows = rows
+        self._positions = np.full(int(rows[-1]) + 1 if len(rows) else 0, -1, np.int64)
+        self._positions[rows] = np.arange(len(rows))
+
+    def subset(self, rows: Ints) -> "Forest":
+        """The forest of those of its rows (ascending). Nothing is read for that."""
+        if len(rows) == len(self):
+            return self
+        forest = copy.copy(self)
+        forest._take(self.rows[rows])
+        return forest
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -109,22 +150,6 @@ class Forest:
             rows = self._positions[ledger["row"]]
             yield rows[rows >= 0], ledger[rows >= 0]
 
-    def _index(self, number: int) -> Table:
-        with self._lock:
-            if number not in self._cache:
-                path = self.folder / self.names[number]
-                tables = segments.read_tables(path)
-                if tables.size != self.size:
-                    raise DamageError(path, "the segment belongs to another store")
-                columns = tables.chunks.view(np.int64).reshape(-1, _COLUMNS - 1)
-                located = np.column_stack([columns, np.full(len(columns), number)])
-                self._cache[number] = located.reshape(-1).view(LOCATED)
-                self._cached_bytes += located.nbytes
-                while self._cached_bytes > INDEX_CACHE_BYTES and len(self._cache) > 1:
-                    self._cached_bytes -= self._cache.popitem(last=False)[1].nbytes
-            self._cache.move_to_end(number)
-            return self._cache[number]
-
     def chunks(self, part: int, rows: range, keys: range = ALL_KEYS) -> Table:
         """The index entries of the chunks that may hold blocks of `rows` and `keys`, in the order of the disk."""
         found = [np.empty(0, LOCATED).view(np.int64).reshape(0, _COLUMNS)]
@@ -137,6 +162,9 @@ class Forest:
                 index = self._index(int(number))
                 wanted = (index["part"] == part) & (index["row"] <= last) & (first < index["row"] + index["rows"])
                 wanted &= (index["first_key"] < keys.stop) & (index["last_key"] >= keys.start)
+                if last - first >= len(rows):  # chunks may hold only rows that are passed over
+                    ends = index["row"] + index["rows"]
+                    wanted &= self.rows.searchsorted(index["row"]) < self.rows.searchsorted(ends)
                 found.append(index.view(np.int64).reshape(-1, _COLUMNS)[wanted])
         return np.concatenate(found).reshape(-1).view(LOCATED)
 
@@ -181,7 +209,7 @@ class Forest:
                     end += 1
                 size = offsets[end - 1] + lengths[end - 1] - base
                 run = data[starts[first] : ends[end - 1]] if in_place else np.empty(size, np.uint8).data
-                run = run[: os.preadv(file.fileno(), [run], base)]
+                run = run[: read_at(file.fileno(), run, base)]
                 for n in range(first, end):
                     content = run[offsets[n] - base : offsets[n] - base + lengths[n]]
                     segments.check_chunk(path, content, crcs[n], rows[n])

@@ -1,7 +1,5 @@
 """One writer at a time. The lock dies with its holder."""
 
-import errno
-import fcntl
 import os
 import socket
 from collections.abc import Iterator
@@ -10,17 +8,18 @@ from pathlib import Path
 from time import sleep
 
 from streampod.store.errors import InputError
-
-_BUSY = (errno.EAGAIN, errno.EACCES)
+from streampod.store.system.files import bytes_at, open_descriptor, try_lock, write_at
+from streampod.store.system.process import process_exists
 
 
 @contextmanager
 def writer_lock(path: Path, folder: Path) -> Iterator[None]:
-    descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+    """Hold the lock file `path`, which guards `folder`. While it is held, it names this process and host."""
+    descriptor = open_descriptor(path, writable=True)
     try:
         # `info` holds the lock for an instant to learn whether a job is alive, so try more than once.
         for _ in range(5):
-            if _acquire(descriptor, fcntl.LOCK_EX):
+            if _acquire(descriptor, shared=False):
                 break
             sleep(0.05)
         else:
@@ -29,7 +28,7 @@ def writer_lock(path: Path, folder: Path) -> Iterator[None]:
                 f"Wait for it, stop it, or choose another output folder. If it is dead, delete {path}."
             )
         os.ftruncate(descriptor, 0)
-        os.pwrite(descriptor, f"{os.getpid()} {socket.gethostname()}".encode(), 0)
+        write_at(descriptor, f"{os.getpid()} {socket.gethostname()}".encode(), 0)
         try:
             yield
         finally:
@@ -39,37 +38,37 @@ def writer_lock(path: Path, folder: Path) -> Iterator[None]:
 
 
 def is_locked(path: Path) -> bool:
+    return _inspect(path)[0]
+
+
+def was_abandoned(path: Path) -> bool:
+    """Whether a process on this host died holding the lock. Another host's lock may not show from here."""
+    locked, holder = _inspect(path)
+    return not locked and holder.partition(" ")[2] == socket.gethostname()
+
+
+def _inspect(path: Path) -> tuple[bool, str]:
+    """Whether the lock is held, and the name in it."""
     try:
-        descriptor = os.open(path, os.O_RDONLY)
+        descriptor = open_descriptor(path)
     except OSError:
-        return False
+        return False, ""
     try:
-        return not _acquire(descriptor, fcntl.LOCK_SH)
+        return not _acquire(descriptor, shared=True), _holder(descriptor)
     finally:
         os.close(descriptor)
 
 
-def _acquire(descriptor: int, kind: int) -> bool:
-    try:
-        fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
-    except OSError as error:
-        # Any other refusal is a file system without locks: there, the name in the file decides.
-        return error.errno not in _BUSY and not _may_be_alive(_holder(descriptor))
-    return True
+def _acquire(descriptor: int, shared: bool) -> bool:
+    taken = try_lock(descriptor, shared=shared)
+    # On a file system without locks, the name in the file decides.
+    return not _may_be_alive(_holder(descriptor)) if taken is None else taken
 
 
 def _holder(descriptor: int) -> str:
-    return os.pread(descriptor, 300, 0).decode(errors="replace")
+    return bytes_at(descriptor, 300, 0).decode(errors="replace")
 
 
 def _may_be_alive(holder: str) -> bool:
     process, _, host = holder.partition(" ")
-    if not process.isdigit():
-        return False
-    if host != socket.gethostname():
-        return True
-    try:
-        os.kill(int(process), 0)
-    except OSError as error:
-        return error.errno != errno.ESRCH
-    return True
+    return process.isdigit() and (host != socket.gethostname() or process_exists(int(process)))

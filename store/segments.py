@@ -14,8 +14,10 @@ from numcodecs import zstd
 from numpy.typing import NDArray
 
 from streampod.store.array_files import as_bytes
+from streampod.store.drafts import commit, make_folder, unique_name
 from streampod.store.errors import DamageError
-from streampod.store.files import checksum, commit, make_folder, unique_name
+from streampod.store.files import checksum
+from streampod.store.system.files import bytes_at
 
 SUFFIX = ".seg"
 COMMIT_SECONDS = 3.0
@@ -113,11 +115,11 @@ def read_tables(path: Path) -> Tables:
         end = os.fstat(file.fileno()).st_size - _TRAILER.size
         if end < 0:
             raise DamageError(path, "the segment is cut short")
-        trailer = os.pread(file.fileno(), _TRAILER.size, end)
+        trailer = bytes_at(file.fileno(), _TRAILER.size, end)
         magic, size, index_bytes, ledger_bytes, crc = _TRAILER.unpack(trailer)
         if magic != _MAGIC or min(index_bytes, ledger_bytes) < 0 or index_bytes + ledger_bytes > end:
             raise DamageError(path, "the segment is cut short, or its trailer is damaged")
-        tables = os.pread(file.fileno(), index_bytes + ledger_bytes, end - index_bytes - ledger_bytes)
+        tables = bytes_at(file.fileno(), index_bytes + ledger_bytes, end - index_bytes - ledger_bytes)
     if checksum(trailer[:-4], checksum(tables)) != crc:
         raise DamageError(path, "the checksum of the segment's index does not match")
     return Tables(size, _expand(tables[:index_bytes], INDEX), _expand(tables[index_bytes:], LEDGER))
@@ -132,7 +134,7 @@ def check_segment(path: Path) -> None:
     index = read_tables(path).chunks
     with open_segment(path) as file:
         for row, crc, offset, length in index[["row", "crc", "offset", "length"]].tolist():
-            check_chunk(path, os.pread(file.fileno(), length, offset), crc, row)
+            check_chunk(path, bytes_at(file.fileno(), length, offset), crc, row)
 
 
 class SegmentWriter:
@@ -143,7 +145,7 @@ class SegmentWriter:
     """
 
     def __init__(self, folder: Path, size: int, segment_bytes: int) -> None:
-        self._folder, self._size, self._segment_bytes = folder, size, segment_bytes
+        self.folder, self.size, self._segment_bytes = folder, size, segment_bytes
         self._gathering = threading.Lock()
         self._commit: threading.Thread | None = None  # an executor would refuse work once the main thread has ended
         self._failure: BaseException | None = None
@@ -171,7 +173,7 @@ class SegmentWriter:
 
     def _write(self, chunks: list[Chunk], ledgers: list[Table]) -> None:
         try:
-            write_segment(self._folder, self._size, chunks, np.frombuffer(b"".join(map(bytes, ledgers)), LEDGER))
+            write_segment(self.folder, self.size, chunks, np.frombuffer(b"".join(map(bytes, ledgers)), LEDGER))
         except BaseException as failure:
             self._failure = failure
 

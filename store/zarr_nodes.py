@@ -1,10 +1,12 @@
 """Zarr v3 metadata, written by hand: importing zarr would cost more time than a small job takes."""
 
 import json
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from streampod.store.files import checksum, commit, make_folder
+from streampod.store.drafts import commit, make_folder
+from streampod.store.files import with_checksum
 
 METADATA = "zarr.json"
 Node = dict[str, Any]
@@ -48,14 +50,10 @@ def chunk_path(folder: Path, node: Node) -> Path:
     return folder / ("c" + ".0" * len(node["shape"]))
 
 
-def chunk_pieces(content: Any) -> list[Any]:
-    return [content, checksum(content).to_bytes(4, "little")]
-
-
-def write_chunk(folder: Path, node: Node, content: Any) -> None:
-    """Store the array's values: `content` is their little-endian bytes in C order."""
+def write_chunk(folder: Path, node: Node, content: Iterable[Any]) -> None:
+    """Store the array's values: `content` is buffers of their little-endian bytes, in C order."""
     path = chunk_path(make_folder(folder), node)
-    if len(content):
-        commit(path, chunk_pieces(content))
+    if all(node["shape"]):
+        commit(path, with_checksum(content))
     else:
         path.unlink(missing_ok=True)

@@ -3,24 +3,32 @@
 The names in `__all__` are the public interface. The modules below this one are not.
 """
 
-from typing import TYPE_CHECKING, Any
-
-from streampod.api import info, open, plan, pod, resume, verify
-from streampod.errors import BudgetError, DamageError, InputError, StreampodError
-
+# Each name is imported on first use, so that the command can heed Ctrl-C at once. Even `typing` takes milliseconds.
+TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from streampod.api import info, open, plan, pod, resume, verify
+    from streampod.core.version import VERSION as __version__  # noqa: F401
+    from streampod.errors import BudgetError, DamageError, InputError, StreampodError
     from streampod.result import Result
 
 __all__ = [
     "BudgetError", "DamageError", "InputError", "Result", "StreampodError",
     "info", "open", "plan", "pod", "resume", "verify",
 ]  # fmt: skip
-__version__ = "0.1.0"
 
 
-def __getattr__(name: str) -> Any:
-    if name == "Result":  # imported late, since it brings numpy and numba
-        from streampod.result import Result
+def __getattr__(name: str) -> object:
+    from importlib import import_module
 
-        return Result
-    raise AttributeError(f"module 'streampod' has no attribute {name!r}")
+    if name == "__version__":
+        return import_module("streampod.core.version").VERSION
+    if name not in (*__all__, "errors"):
+        raise AttributeError(f"module 'streampod' has no attribute {name!r}")
+    if name == "errors":
+        return import_module("streampod.errors")
+    home = "result" if name == "Result" else "errors" if name.endswith("Error") else "api"
+    return getattr(import_module(f"streampod.{home}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__, "__version__"})

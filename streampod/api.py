@@ -1,16 +1,22 @@
-"""The public functions. Each imports the engine only when called, so that `import streampod` costs nothing."""
+"""The public functions. Each imports the engine only when called, so that `info` needs no numpy."""
 
 import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
+from streampod.core.options import parse_switch
 from streampod.errors import InputError
-from streampod.state import REQUEST
-from streampod.store.files import read_record
 from streampod.store.folder import Folder
+from streampod.stored.state import REQUEST
 
 if TYPE_CHECKING:
+    from numpy.typing import ArrayLike, DTypeLike
+
     from streampod.result import Result
+    from streampod.runtime.context import Context
 
 PathLike = str | os.PathLike[str]
 
@@ -19,39 +25,106 @@ def _folder(out: PathLike) -> Folder:
     return Folder(Path(os.path.expanduser(out)).absolute())
 
 
-def _context(memory: int | str | None, threads: int | None, together: bool = False) -> Any:
-    from streampod.memory import resident_bytes
+@contextmanager
+def _context(memory: int | str | None, threads: int | None, together: bool = False) -> Iterator["Context"]:
+    from streampod.store.system.memory import resident_bytes
 
     baseline = resident_bytes()  # before the engine is imported, since that is part of what the call adds
-    from streampod.context import open_context
+    from streampod.runtime.context import open_context
 
-    return open_context(memory, threads, together=together, baseline=baseline)
+    with open_context(memory, threads, together=together, baseline=baseline) as context:
+        yield context
 
 
 def pod(
     inputs: Any,
     out: PathLike,
     *,
+    error: float | str | None = None,
+    modes: int | Literal["auto"] | None = None,
+    tolerance: float | str | None = None,
+    center: bool = False,
     memory: int | str | None = None,
     threads: int | None = None,
     overwrite: bool = False,
     append: bool = False,
-    **options: Any,
+    fields: str | Sequence[str] | None = None,
+    lists: PathLike | Sequence[PathLike] | None = None,
+    time_axis: int | str | None = None,
+    component_axis: int | str | None = None,
+    select: str | Sequence[str] | None = None,
+    dt: float | None = None,
+    shape: Sequence[int] | str | None = None,
+    dtype: "DTypeLike | None" = None,
+    order: Literal["C", "F"] | None = None,
+    offset: int | None = None,
+    weights: "PathLike | ArrayLike | None" = None,
+    mask: "PathLike | ArrayLike | None" = None,
+    scale: Mapping[str, float | str] | float | str | Sequence[str] | None = None,
+    gaps: Literal["drop", "mean"] | None = None,
+    anomaly: Literal["monthly", "daily"] | None = None,
+    detrend: bool = False,
+    derive: Literal["vorticity"] | None = None,
+    wavelet: str | None = None,
+    adapt: float | None = None,
+    block_size: int | Sequence[int] | str | None = None,
+    eps_norm: Literal["L2", "Linfty"] | None = None,
+    min_level: int | None = None,
+    max_level: int | None = None,
 ) -> "Result":
     """Decompose a series of snapshots into the folder `out`. Call it again to resume, or with more inputs to append.
 
-    `inputs` is a path, a folder, a glob or a list of those; an array with time first (numpy, h5py, zarr, dask,
-    xarray); or any object with `len()` and `[i]`, which is asked for each snapshot once.
+    >>> import numpy as np, streampod
+    >>> t, x = np.ogrid[:40, :256]
+    >>> wave = 5 + np.sin(2 * np.pi * (x / 64 - t / 10))
+    >>> result = streampod.pod(wave, "wave.pod", center=True, error=1e-4)
+    >>> result.rank, result.eigenvalues[:2].round(2), result.coefficients.shape, result.modes[0].shape
+    (2, array([0.25, 0.25]), (40, 2), (256,))
 
-    `memory` caps what the call adds to the process. The `options` are those of `streampod run`, with `_` for `-`:
-    `error`, `modes`, `tolerance`, `center`, `fields`, `lists`, `time_axis` and the rest.
+    Parameters
+    ----------
+    inputs
+        A path, a folder, a glob or a list of those; an array with time first (numpy, h5py, zarr, dask, xarray), or a
+        dict of them; or any object with `len()` and `[i]`. That is asked for each snapshot once, in order. With
+        `center=True`, it is first asked for snapshot 0 and for up to five spread over the series, so it must allow
+        any order.
+    error, modes, tolerance
+        The most energy to lose, such as 1e-3 or "0.1%" (default 1 %); the number of modes, or with `error` the most,
+        or "auto" for those above white noise; and the relative L2 error of the stored snapshots (default √error / 10).
+    center
+        Subtract the mean in time.
+    memory, threads
+        The cap on what the call adds to the process, such as "2G" (default: half of what is available), and the
+        number of threads (default: the cores allowed).
+    overwrite, append
+        Start again in `out`; or keep the stored snapshots of inputs that this call does not name.
+    fields, lists
+        The variables to decompose; and in place of `inputs`, text files of paths, one for each field.
+    time_axis, component_axis, select, dt
+        The number or name of the time axis, and of an axis whose entries are fields; parts to take, such as
+        "time=100:" or "x=0.5:2.0"; and the time between snapshots, in place of the times that they record.
+    shape, dtype, order, offset
+        Of raw binary files: a snapshot's shape, its type, its order, and the size of the header.
+    weights, mask, scale
+        The inner product: point weights (an array, "FILE[:NAME]", "cells" or "coslat"); the points to use; and a
+        factor for all fields or for each, or "std" for unit variance.
+    gaps, anomaly, detrend, derive
+        Treatments: of values that are missing in some snapshots; of the seasons; of a linear trend; and the vorticity
+        in place of the velocity.
+    wavelet, adapt, block_size, eps_norm, min_level, max_level
+        "legendre" (the default for dense input), or the wPOD paper's "cdf44" and its like, with their threshold for
+        coarsening, points along a block's edge, the threshold's norm, and the coarsest and finest level.
     """
+    options = dict(locals())
+    for name in ("inputs", "out", "memory", "threads", "overwrite", "append"):
+        del options[name]
     with _context(memory, threads, together=True) as context:
-        from streampod.job import Request, run_job
-        from streampod.settings import parse_settings
+        from streampod.core.settings import parse_settings
+        from streampod.jobs.request import Request
+        from streampod.jobs.run import run_job
 
-        request = Request(inputs=inputs, settings=parse_settings(options), overwrite=overwrite, append=append)
-        run_job(request, _folder(out), context)
+        switches = {"overwrite": parse_switch("overwrite", overwrite), "append": parse_switch("append", append)}
+        run_job(Request(inputs=inputs, settings=parse_settings(options), **switches), _folder(out), context)
     return open(out)
 
 
@@ -69,14 +142,12 @@ def resume(
     if not (folder.data / REQUEST).exists():
         raise InputError(f"{folder.root}: no job is recorded here. Run the original command again.")
     with _context(memory, threads, together=True) as context:
-        from streampod.job import Request, run_job
-        from streampod.settings import Settings, with_rank
+        from streampod.core.settings import with_rank
+        from streampod.jobs.request import Request
+        from streampod.jobs.run import run_job
 
-        record = read_record(folder.data / REQUEST)
-        settings = with_rank(Settings.from_json(record["settings"]), error, modes)
-        run_job(
-            Request(inputs=record["inputs"], settings=settings, append=record["append"], resuming=True), folder, context
-        )
+        recorded = Request.read(folder)
+        run_job(replace(recorded, settings=with_rank(recorded.settings, error, modes)), folder, context)
     return open(out)
 
 
@@ -88,26 +159,27 @@ def open(out: PathLike) -> "Result":
 
 
 def plan(inputs: Any, *, memory: int | str | None = None, threads: int | None = None, **options: Any) -> dict[str, Any]:
-    """What `pod` would find, and the memory and disk that it would take. It samples the inputs and writes nothing."""
-    with _context(memory, threads) as context:
-        from contextlib import closing
+    """What `pod` would find with these `options`, and the memory and disk that it would take.
 
-        from streampod.job import open_inputs
-        from streampod.planning import make_plan
-        from streampod.settings import parse_settings
+    It samples the inputs, and writes nothing.
+    """
+    with _context(memory, threads) as context:
+        from streampod.core.settings import parse_settings
+        from streampod.jobs.inputs import open_inputs
+        from streampod.jobs.plan import plan_job
 
         settings = parse_settings(options)
-        with closing(open_inputs(inputs, settings, sample=True)) as series:
+        with closing(open_inputs(inputs, settings, context.budget, sample=True)) as series:
             for text in series.notices:
                 context.reporter.notice(text)
             if series.failure:
                 raise series.failure
-            return make_plan(series, settings, context, sample=True)
+            return plan_job(series, settings, context, sample=True)
 
 
 def info(out: PathLike) -> dict[str, Any]:
     """The state and the results of the job in `out`, also while it runs: what `streampod info --json` prints."""
-    from streampod.status import read_status
+    from streampod.stored.status import read_status
 
     return read_status(_folder(out))
 
@@ -121,6 +193,6 @@ def verify(
     reconstruction. For a job on an array or a sequence, pass that object instead.
     """
     with _context(memory, threads) as context:
-        from streampod.verification import verify_store
+        from streampod.jobs.verify import verify_store
 
         return verify_store(_folder(out), inputs, context)

@@ -148,3 +148,22 @@ def read_file(path):
 def random_leaves(rng, intervals, finest):
     places = graded_places(rng.random((1, len(intervals))), len(intervals), finest)
     return sampled(lambda *axes: rng.standard_normal(axes[0].shape), places, intervals)
+
+
+WRAPS = (True, True)
+
+
+def write_series(folder, count, *, fields=("ux",), periodic=WRAPS, intervals=(4, 8), finest=4, shift=0.0, **variant):
+    """Pulses that move, each on its own grid; returns their dense fields."""
+    folder.mkdir(exist_ok=True)
+    dense = []
+    for step, (number, name) in itertools.product(range(count), enumerate(fields)):
+        centre = np.array([0.5, 0.05 * step + 0.02, 0.3])[-len(intervals) :]
+
+        def pulse(*axes, centre=centre, number=number):
+            return shift + np.exp(-sum((x - c) ** 2 for x, c in zip(axes, centre, strict=True)) * 20 * (1 + number))
+
+        leaves = sampled(pulse, graded_places([centre], len(intervals), finest), intervals)
+        path = write_file(folder / f"{name}_{step:012d}.h5", leaves, time=step / 4, periodic=periodic, **variant)
+        dense.append(lattice(read_file(path), periodic, 4, finest))
+    return np.reshape(dense, (count, len(fields), *dense[0].shape))

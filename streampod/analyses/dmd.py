@@ -1,24 +1,29 @@
 """Exact dynamic mode decomposition, from the snapshots' inner products alone. docs/dmd.md has the formulas."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from streampod.analyses.analysis import Analysis
-from streampod.analyses.clock import even_clock
-from streampod.analyses.correlation import Correlation
+from streampod.analyses.base import DT, Analysis, Command, Exportable, HasStore, Parameter, calling
+from streampod.analyses.gram import LATE_BYTES, Gram, eigenpair_bytes, product_bytes
 from streampod.analyses.operators import Dyad
-from streampod.analyses.saving import Arrays, Desk, Saved
-from streampod.arrays import Floats
-from streampod.context import Context
+from streampod.analyses.session import AnalysisSession
+from streampod.analyses.summary import Summary, TextRows, rows_left_out
+from streampod.analyses.tables import by_mode, chosen_modes, mode_spec
+from streampod.analyses.time_step import even_step, step_text
+from streampod.bases.fieldset import ComputedWeights, FieldSet, Weights
+from streampod.core.arrays import Floats, Ints
+from streampod.core.options import parse_count
+from streampod.core.wording import option
 from streampod.errors import InputError
-from streampod.fields import Fields
-from streampod.products.matrix import Matrix
-from streampod.settings import parse_count
-from streampod.stored import StoredResult
+from streampod.linalg.matrix import Matrix
+from streampod.runtime.context import Context
+from streampod.stored.analyses import Arrays, Options, Saved
+from streampod.stored.fields import Fields, field_set_of
+from streampod.stored.result import StoredResult
 
-_OTHERWISE = ", or a lower --rank"
 _DOMINANT = 1e3  # of the stored energy: a mean beyond this is split off before the eigensolve
 _POWER_STEPS = 4  # each gains a factor of `_DOMINANT`
 
@@ -30,6 +35,11 @@ class DMD(Analysis):
     """
 
     _name = "dmd"
+    _command = Command(
+        "dmd",
+        [Parameter("rank", "R", "Number of modes.  [default: the POD's, and one more if that was centred]"), DT],
+        json="dt rank eigenvalues frequencies growth_rates amplitudes residuals",
+    )
 
     def __init__(self, stored: StoredResult, saved: Saved) -> None:
         super().__init__(stored, saved)
@@ -48,14 +58,32 @@ class DMD(Analysis):
         """`|A z - eigenvalue z|` for the unit vector z: near 0 for a mode that the data bear out."""
 
     @staticmethod
-    def _compute(desk: Desk, options: dict[str, Any]) -> Arrays:
-        with desk.context.reporter.stage("dmd", 1):
-            return _decompose(desk, options["rank"])
+    def _compute(session: AnalysisSession, options: Options) -> Arrays:
+        with session.context.reporter.stage("dmd", 1):
+            return _decompose(session, options["rank"])
+
+    @staticmethod
+    def _least_bytes(stored: StoredResult, options: Options) -> int:
+        size = len(stored.order)
+        rank = min(options["rank"], size)
+        encoding = stored.basis.render_bytes(2) if stored.basis.has_reference else 0
+        reducing = _reducing_bytes(size, rank) + product_bytes(stored, rank) - 8 * size * rank
+        return max(eigenpair_bytes(stored, rank), reducing, encoding) + LATE_BYTES
+
+    @staticmethod
+    def _remedy(options: Options) -> str:
+        return f"a lower {option('rank')}"
 
     @property
     def modes(self) -> Fields:
         """Complex, of unit norm, and made on demand."""
-        return self._fields(self.rank, lambda k: self._weights(self._arrays["mixing"][:, k]), complex, reference=True)
+        return self._combined(self._arrays["mixing"])
+
+    def _combined(self, mixing: np.ndarray | Weights) -> Fields:
+        """Combinations of the columns of B, which are those of `whitening` on the snapshots but the first."""
+        with self._stored.reading():
+            later = self._stored.snapshots.take(range(1, len(self._stored.order)))
+        return self._view(later.lincomb(self._arrays["whitening"]).lincomb(mixing))
 
     def predict(self, t: Any) -> Any:
         """The model's snapshot at time `t`, on the clock of `result.times`. For several times, a lazy sequence."""
@@ -65,30 +93,66 @@ class DMD(Analysis):
             times = np.array(math.nan)
         if times.ndim > 1 or not np.isfinite(times).all():
             raise InputError(f"Cannot predict for t = {t!r}. Give a time, or a list of times, as finite numbers.")
-        steps, arrays = (np.atleast_1d(times) - self._options["start"]) / self.dt, self._arrays
-
-        def weights(number: int) -> Floats:
-            with np.errstate(all="ignore"):
-                factors = arrays["amplitudes"] * arrays["eigenvalues"] ** steps[number]
-            if not np.isfinite(factors).all():
-                raise InputError(
-                    f"At t = {times.flat[number]:g} the model has grown beyond float64. Give a nearer time."
-                )
-            return self._weights((arrays["mixing"] @ factors).real)
-
-        fields = self._fields(len(steps), weights, float, reference=True)
+        fields = self._combined(ComputedWeights(times.size, np.dtype(float), partial(self._mixture_at, times.ravel())))
         return fields if times.ndim else fields[0]
 
-    def _weights(self, mixture: np.ndarray) -> np.ndarray:
-        whitening = self._arrays["whitening"]
-        weights = whitening @ mixture.real
-        # By parts, or numpy would make a complex copy of the matrix.
-        return np.append(0, weights + 1j * (whitening @ mixture.imag) if np.iscomplexobj(mixture) else weights)
+    def _mixture_at(self, times: Floats, number: int) -> Floats:
+        arrays, steps = self._arrays, (times[number] - self._options["start"]) / self.dt
+        with np.errstate(all="ignore"):
+            factors = arrays["amplitudes"] * arrays["eigenvalues"] ** steps
+        if not np.isfinite(factors).all():
+            raise InputError(f"At t = {times[number]:g} the model has grown beyond float64. Give a nearer time.")
+        return (arrays["mixing"] @ factors).real
+
+    def _summary(self) -> Summary:
+        columns = {
+            "mode": np.arange(1, self.rank + 1),
+            "frequency": self.frequencies,
+            "growth rate": self.growth_rates,
+            "amplitude": self.amplitudes,
+            "residual": self.residuals,
+        }
+        shown = distinct_modes(self)
+        remarks = rows_left_out(len(shown))
+        if len(shown) < self.rank:
+            remarks.append("The conjugate of each oscillating mode follows it, and is not shown.")
+        return Summary(f"DMD of rank {self.rank} {step_text(self._options)}", TextRows.of(columns, shown), remarks)
+
+    def _exportable(self, context: Context, as_table: bool, **choices: Any) -> Exportable:
+        chosen = chosen_modes(choices.get("modes"), self.rank)
+        columns = by_mode(
+            chosen, frequencies=self.frequencies, growth_rates=self.growth_rates, amplitudes=self.amplitudes,
+            residuals=self.residuals, eigenvalues=self.eigenvalues,
+        )  # fmt: skip
+        return Exportable(
+            mode_spec("DMD modes", field_set_of(self.modes), chosen, columns, self.dt), {"spectrum": columns}
+        )
 
 
-def run_dmd(stored: StoredResult, rank: Any, dt: Any, context: Context) -> DMD:
+def distinct_modes(found: DMD) -> Ints:
+    """One of each conjugate pair."""
+    return np.flatnonzero(found.eigenvalues.imag >= 0)
+
+
+def dmd(
+    self: HasStore,
+    rank: int | None = None,
+    *,
+    dt: float | None = None,
+    memory: int | str | None = None,
+    threads: int | None = None,
+) -> DMD:
+    """Exact dynamic mode decomposition of the snapshots, mean included.
+
+    `rank` is the POD's by default, and one more if that was centred.
+    """
+    with calling(self, memory, threads) as (stored, context):
+        return _run(stored, rank, dt, context)
+
+
+def _run(stored: StoredResult, rank: Any, dt: Any, context: Context) -> DMD:
     wanted = max(1, stored.rank + stored.settings.center) if rank is None else parse_count("rank", rank, 1)
-    clock = even_clock(stored, dt, "DMD", context.reporter)
+    clock = even_step(stored, dt, "DMD", context.reporter)
     options = {"rank": wanted, **clock._asdict()}
     found = DMD._obtain(stored, options, context)
     if found.rank < wanted and (rank is not None or not found.rank):
@@ -101,30 +165,44 @@ def run_dmd(stored: StoredResult, rank: Any, dt: Any, context: Context) -> DMD:
     if doubtful and rank is not None:
         context.reporter.notice(
             f"{doubtful} of the {found.rank} directions hold less energy than compression may have changed, so some "
-            "modes may be spurious: see their residuals. A run with a smaller --tolerance resolves more."
+            f"modes may be spurious: see their residuals. A run with a smaller {option('tolerance')} resolves more."
         )
     return found
 
 
-def _mean_dyads(desk: Desk, correlation: Correlation) -> list[Dyad]:
+def _reducing_bytes(snapshots: int, rank: int) -> int:
+    return 32 * snapshots * rank + 160 * rank**2
+
+
+def _mean_dyads(session: AnalysisSession, gram: Gram) -> list[Dyad]:
     """What adding the reference r back adds to G: `c cᵀ - d dᵀ`, with `d = <r, s> / |r|` and `c = |r| + d`.
 
     Kept apart from G, a large mean costs the fluctuations no digits.
     """
-    if not desk.stored.series.settings.center:
+    stored, context = session.stored, session.context.quietly()
+    if not stored.basis.has_reference:
         return []
-    from streampod.analyses.encoding import reference_products
 
-    energy, products = reference_products(desk, correlation.trees)
+    def compute() -> Arrays:
+        with session.scratch() as folder:
+            negated = FieldSet.of(stored.basis, stored.basis.zero_snapshot(folder / "zero", context))
+            negated = negated.with_orthonormal(folder / "orthonormal", context)
+            return {
+                "energy": negated.inner(negated, folder, context)[0],
+                "products": -gram.snapshots.inner(negated, folder, context)[:, 0],
+            }
+
+    arrays = session.cached("reference", compute)
+    energy, products = float(arrays["energy"][0]), arrays["products"]
     if not energy:
         return []
     along = products / math.sqrt(energy)
     return [Dyad(1.0, math.sqrt(energy) + along), Dyad(-1.0, along)]
 
 
-def _singular_pairs(correlation: Correlation, dyads: list[Dyad], rank: int) -> tuple[Floats, Floats]:
+def _singular_pairs(gram: Gram, dyads: list[Dyad], rank: int) -> tuple[Floats, Floats]:
     """Σ and V of all snapshots but the last."""
-    size = correlation.size - 1
+    size = gram.size - 1
     dyads = [Dyad(sign, vector[:-1]) for sign, vector in dyads]
     mean_energy = float(dyads[0].vector @ dyads[0].vector) if dyads else 0.0
     values: Floats = np.empty(0)
@@ -134,41 +212,41 @@ def _singular_pairs(correlation: Correlation, dyads: list[Dyad], rank: int) -> t
         return vectors - known @ (known.T @ vectors) if len(values) else vectors
 
     def matrix() -> Matrix:
-        return correlation.mapped(
+        return gram.mapped(
             lambda vectors: others(vectors[:-1]),
             lambda vectors: np.pad(others(vectors), ((0, 1), (0, 0))),
             size=size,
             dyads=[Dyad(sign, others(others(vector))) for sign, vector in dyads],
         )
 
-    if mean_energy > _DOMINANT * correlation.trace:
+    if mean_energy > _DOMINANT * gram.trace:
         whole, vector = matrix(), dyads[0].vector[:, None] / math.sqrt(mean_energy)
         for _ in range(_POWER_STEPS):
             vector = whole.multiply(vector) / mean_energy
             vector /= (length := np.linalg.norm(vector))
         values, known, mean_energy = np.array([length * mean_energy]), vector, 0.0
     count = min(rank, size) - len(values)
-    if not count or not correlation.trace + mean_energy:
+    if not count or not gram.trace + mean_energy:
         return np.sqrt(values), known
-    floor = correlation.rounding_share * (correlation.trace + mean_energy)
-    rest = correlation.eigenpairs(matrix(), count, floor, _OTHERWISE)
+    floor = gram.rounding_share * (gram.trace + mean_energy)
+    rest = gram.eigenpairs(matrix(), count, floor, DMD._remedy({}))
     vectors = np.column_stack([known, others(rest.vectors)]) if len(values) else rest.vectors
     return np.sqrt(np.append(values, rest.values)), vectors
 
 
-def _decompose(desk: Desk, rank: int) -> Arrays:
+def _decompose(session: AnalysisSession, rank: int) -> Arrays:
     """With X and Y the snapshots but the last and but the first, `U = X V / Σ` and `B = Y V / Σ`."""
-    correlation = Correlation(desk.stored, desk.context)
-    dyads = _mean_dyads(desk, correlation)
-    singular, whitening = _singular_pairs(correlation, dyads, rank)
+    gram = Gram(session.stored, session.context)
+    dyads = _mean_dyads(session, gram)
+    singular, whitening = _singular_pairs(gram, dyads, rank)
     whitening /= singular
     rank = len(singular)
-    desk.context.budget.require(4 * whitening.nbytes + 160 * rank**2, f"a DMD of rank {rank}", _OTHERWISE)
+    session.context.budget.require(_reducing_bytes(gram.size, rank), f"a DMD of rank {rank}", DMD._remedy({}))
     places = (slice(-1), slice(1, None))  # of X and of Y among the snapshots
 
     def products_with(shift: int) -> tuple[Floats, Floats, Floats]:
         """The inner products of U, of B and of the first snapshot with U, or with B for a `shift` of 1."""
-        products = correlation.multiply(np.pad(whitening, ((shift, 1 - shift), (0, 0))))
+        products = gram.multiply(np.pad(whitening, ((shift, 1 - shift), (0, 0))))
         found = [whitening.T @ products[place] for place in places] + [products[0].copy()]
         for sign, vector in dyads:
             sides = [vector[place] @ whitening for place in places] + [vector[0]]
@@ -178,7 +256,7 @@ def _decompose(desk: Desk, rank: int) -> Arrays:
 
     # UᵀU is the identity but for rounding, which a large mean would magnify in the amplitudes.
     metric, (reduced, overlaps, first) = products_with(0)[0], products_with(1)
-    found = desk.context.watch(lambda: _spectrum(metric, reduced, overlaps, first, correlation.size))
+    found = session.context.watch(lambda: _spectrum(metric, reduced, overlaps, first, gram.size))
     return found | {"whitening": whitening, "singular_values": singular}
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streampod.arrays import Floats
+from streampod.core.arrays import Floats
 
 BOUNDARIES = {"reflect": "symmetric", "nearest": "edge", "wrap": "wrap"}
 """How the series goes on beyond its ends, and numpy's name for that."""

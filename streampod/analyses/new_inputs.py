@@ -1,5 +1,6 @@
 """Opening the snapshots that are to be projected, so that they are read as the stored ones were."""
 
+import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -7,19 +8,45 @@ from typing import Any
 
 import numpy as np
 
-from streampod.analyses.encoding import Relaid
-from streampod.errors import InputError
-from streampod.job import open_inputs
-from streampod.layout_files import require_alike
-from streampod.settings import parse_settings
-from streampod.sources import ReadOptions, names_files, open_series
-from streampod.sources.objects import library_of
-from streampod.sources.selection import parse_cuts
-from streampod.sources.times import TIME_NAMES
-from streampod.stored import StoredResult
-from streampod.wording import shape_text
+from streampod.core.arrays import Box, Floats, whole_box
+from streampod.core.calendars import Times
+from streampod.core.selection import parse_cuts
+from streampod.core.series import Layout, ReadOptions, Series, SeriesView
+from streampod.core.settings import parse_settings
+from streampod.core.trees import AnySeries, TreeSeries
+from streampod.core.wording import shape_text
+from streampod.errors import BudgetError, InputError
+from streampod.jobs.inputs import open_inputs
+from streampod.runtime.budget import Budget
+from streampod.sources.interpret.times import TIME_NAMES
+from streampod.sources.object_stamps import library_of
+from streampod.sources.opening import names_files, open_series
+from streampod.stored.layout import require_alike
+from streampod.stored.result import StoredResult
 
-_WAY_OUT = "Give snapshots like the stored ones."
+_REMEDY = "Give snapshots like the stored ones."
+
+
+class _Relabelled(SeriesView):
+    """A series as float64 in another layout of the same shape: with that one's names and its order of points."""
+
+    def __init__(self, source: Series, layout: Layout) -> None:
+        super().__init__(source)
+        self.layout = replace(layout, dtype="float64", attributes=source.layout.attributes)
+        self._reorders = layout.point_order is not None and source.layout.point_order is None
+        if self._reorders:
+            whole = 16 * len(layout.fields) * math.prod(layout.shape)
+            self.access = replace(source.access, read_bytes=source.access.read_bytes + whole)
+
+    def read(self, index: int, steps: range, box: Box, out: Floats) -> Times:
+        if not self._reorders:
+            return self.source.read(index, steps, box, out)
+        whole, times = np.empty((1, len(self.layout.fields), *self.layout.shape), out.dtype), np.empty(len(steps))
+        for place in range(len(steps)):
+            times[place] = self.source.read(index, steps[place : place + 1], whole_box(self.layout.shape), whole)[0]
+            ordered = whole.reshape(whole.shape[1], -1)[:, self.layout.point_order].reshape(whole.shape[1:])
+            out[place] = ordered[(slice(None), *box)]
+        return times
 
 
 def _snapshot_shape(stored: StoredResult) -> tuple[int, ...]:
@@ -43,8 +70,13 @@ def as_series(inputs: Any, stored: StoredResult) -> tuple[Any, bool]:
     return inputs, False
 
 
-def open_new(inputs: Any, stored: StoredResult, options: Mapping[str, Any]) -> Any:
+def open_new(inputs: Any, stored: StoredResult, options: Mapping[str, Any], budget: Budget) -> AnySeries:
     """Arrays shaped like the result's own are taken as they are. All else is read with the job's options."""
+    series = _open(inputs, stored, options, budget)
+    return series if isinstance(series, TreeSeries) else _Relabelled(series, stored.layout)
+
+
+def _open(inputs: Any, stored: StoredResult, options: Mapping[str, Any], budget: Budget) -> AnySeries:
     if unknown := sorted(set(options) - set(ReadOptions.__slots__)):
         raise TypeError(f"unknown option {unknown[0]!r}")
     options = {name: value for name, value in options.items() if value is not None and value != ()}
@@ -62,15 +94,16 @@ def open_new(inputs: Any, stored: StoredResult, options: Mapping[str, Any]) -> A
             f"{stored.folder.root} has {shape_text(_snapshot_shape(stored))}. Give one, or a series with time first."
         )
     try:
-        return _open_like_job(inputs, stored, options)
-    except InputError:
-        if options or not (plain := _open_plain_files(inputs, stored)):
+        return _open_like_job(inputs, stored, options, budget)
+    except InputError as error:
+        if options or isinstance(error, BudgetError) or not (plain := _open_plain_files(inputs, stored)):
             raise
     return plain
 
 
-def _open_like_job(inputs: Any, stored: StoredResult, options: Mapping[str, Any]) -> Any:
-    series = open_inputs(inputs, replace(stored.series.settings, read=_read_options(stored, options)), stored.series)
+def _open_like_job(inputs: Any, stored: StoredResult, options: Mapping[str, Any], budget: Budget) -> AnySeries:
+    settings = replace(stored.series.settings, read=_read_options(stored, options))
+    series = open_inputs(inputs, settings, budget, like=stored.series.layout, own_clock=True)
     try:
         if series.failure:
             raise series.failure
@@ -82,23 +115,20 @@ def _open_like_job(inputs: Any, stored: StoredResult, options: Mapping[str, Any]
     return series
 
 
-def _require_like_store(series: Any, stored: StoredResult, renamed: bool) -> None:
+def _require_like_store(series: AnySeries, stored: StoredResult, renamed: bool) -> None:
     """The type of the values and the clock may differ, and if `renamed` the names of the fields."""
     own, known = series.layout, stored.series.layout
-    if getattr(series, "adaptive", False) and stored.series.record["kind"] != "adaptive":
-        raise InputError(f"{series.inputs[0].name} is on an adaptive grid, and the store is not. {_WAY_OUT}")
     fields = own.fields if renamed and len(own.fields) == len(known.fields) else known.fields
-    require_alike(series, replace(known, fields=fields, dtype=own.dtype, attributes=own.attributes), _WAY_OUT)
+    require_alike(series, replace(known, fields=fields, dtype=own.dtype, attributes=own.attributes), _REMEDY)
 
 
-def _open_plain(inputs: Any, stored: StoredResult) -> Any:
+def _open_plain(inputs: Any, stored: StoredResult) -> AnySeries:
     time_first = library_of(inputs) is not None  # else it is asked for one item at a time
     components = int(time_first) if len(stored.layout.fields) > 1 else None
-    series = open_series(inputs, ReadOptions(time_axis=0 if time_first else None, component_axis=components))
-    return Relaid(series, replace(stored.layout, dtype="float64", attributes=series.layout.attributes))
+    return open_series(inputs, ReadOptions(time_axis=0 if time_first else None, component_axis=components))
 
 
-def _open_plain_files(inputs: Any, stored: StoredResult) -> Relaid | None:
+def _open_plain_files(inputs: Any, stored: StoredResult) -> AnySeries | None:
     """A .npy file names no fields, so its shape alone says whether it holds snapshots like the result's own."""
     if not names_files(inputs):
         return None
@@ -108,7 +138,7 @@ def _open_plain_files(inputs: Any, stored: StoredResult) -> Relaid | None:
             series = open_series(inputs, options, known=stored.layout)
             layout, bare = series.layout, all(source.name.lower().endswith(".npy") for source in series.inputs)
             if bare and not series.failure and (len(layout.fields), layout.shape) == (fields, stored.layout.shape):
-                return Relaid(series, replace(stored.layout, dtype="float64", attributes=layout.attributes))
+                return series
             series.close()
     return None
 

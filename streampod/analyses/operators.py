@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streampod.arrays import Floats
-from streampod.products.matrix import Matrix
+from streampod.core.arrays import Floats
+from streampod.linalg.matrix import Matrix
 
 LinearMap = Callable[[Floats], Floats]
 """Acts on each column of an array, and leaves that array as it is."""
@@ -34,6 +34,11 @@ def by_slabs(action: LinearMap, vectors: Floats, rows: int) -> Floats:
     return out
 
 
+def mapped_work_bytes(size: int) -> int:
+    """For the slabs of a `Mapped` matrix of that size."""
+    return 8 * _SLAB_COPIES * max(_SLAB_VALUES, size)
+
+
 class Mapped:
     """`T G Tᵀ` plus dyads, as a `Matrix`: `forward` applies T, which has `size` rows, and `backward` applies Tᵀ."""
 
@@ -49,7 +54,7 @@ class Mapped:
 
     def work_bytes(self, vectors: int) -> int:
         copies = min(8 * self._inner.size * vectors, self._most_bytes)
-        return self._inner.work_bytes(vectors) + copies + 8 * _SLAB_COPIES * max(_SLAB_VALUES, self.size)
+        return self._inner.work_bytes(vectors) + copies + mapped_work_bytes(self.size)
 
     def hold(self, spare: int) -> None:
         self._inner.hold(spare)

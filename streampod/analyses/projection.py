@@ -8,24 +8,35 @@ from typing import Any
 
 import numpy as np
 
-from streampod.analyses.analysis import Analysis
-from streampod.analyses.encoding import Encoder, squared_norms
+from streampod.analyses.base import Analysis, Command, Exportable, HasStore, calling
+from streampod.analyses.gram import LATE_BYTES
 from streampod.analyses.new_inputs import as_series, open_new
-from streampod.analyses.saving import Arrays, Desk, Saved, open_desk
-from streampod.arrays import Floats
-from streampod.catalog import Catalog, Run
-from streampod.context import Context
+from streampod.analyses.session import AnalysisSession, open_session
+from streampod.analyses.summary import Summary, TextRows, rows_left_out
+from streampod.analyses.tables import by_snapshot, chosen_modes
+from streampod.bases.fieldset import FieldSet
+from streampod.core.arrays import Floats
+from streampod.core.catalog import Catalog, RowRange
+from streampod.core.ledger import read_totals
+from streampod.core.trees import AnySeries, TreeSeries
+from streampod.core.wording import command, count_text
 from streampod.errors import InputError
-from streampod.finishing import time_order
-from streampod.ledger import Totals, read_totals
-from streampod.memory import MIB
-from streampod.products.correlation import cross
-from streampod.store.folder import remove
-from streampod.stored import StoredResult
-from streampod.treatments import treat
+from streampod.export.spec import ExportSpec, LabelledArray, SourceFile
+from streampod.jobs.compress import compress
+from streampod.jobs.snapshots import time_order
+from streampod.linalg.matrix import ImplicitMatrix
+from streampod.linalg.plans import least_product_bytes
+from streampod.runtime.budget import MIB
+from streampod.runtime.context import Context
+from streampod.store.drafts import remove
+from streampod.store.forest import Forest
+from streampod.stored.analyses import Arrays, Options, Saved
+from streampod.stored.result import StoredResult
+from streampod.treatments.pipeline import treat
 
 BATCH_BYTES = 256 * MIB  # of values that are on the scratch disk at a time, before compression
 _MOST_ROWS = 8192
+_SHOWN_COEFFICIENTS = 3
 _FINER = 10  # than the modes are stored
 
 
@@ -33,6 +44,10 @@ class Projection(Analysis):
     """Made by `Result.projection`. The new snapshots are in the order of their times, as in the main job."""
 
     _name = "project"
+    _command = Command(
+        "projection", [], json="times coefficients energies residuals", reads_inputs=True,
+        details="INPUT is read as the job's inputs were, unless options say otherwise.",
+    )  # fmt: skip
 
     def __init__(self, stored: StoredResult, saved: Saved) -> None:
         super().__init__(stored, saved)
@@ -45,50 +60,118 @@ class Projection(Analysis):
         """The share of each snapshot's energy that the modes miss."""
 
     @staticmethod
-    def _compute(desk: Desk, options: dict[str, Any]) -> Arrays:
+    def _compute(session: AnalysisSession, options: Options) -> Arrays:
         raise InputError(
-            f"{desk.stored.folder.root}: the stored projection is damaged, and needs its inputs "
-            f"({options['first_input']}). Run `streampod project` again."
+            f"{session.stored.folder.root}: the stored projection is damaged, and needs its inputs "
+            f"({options['first_input']}). Run {command('project')} again."
         )
 
+    def _summary(self) -> Summary:
+        (count, rank), residuals = self.coefficients.shape, self.residuals
+        columns = {"snapshot": np.arange(count), "time": self.times, "residual": residuals}
+        columns |= {f"mode {k + 1}": self.coefficients[:, k] for k in range(min(rank, _SHOWN_COEFFICIENTS))}
+        missed = residuals @ self.energies / (self.energies.sum() or 1)
+        remark = (
+            f"The modes miss {100 * missed:.4g} % of the energy; the most, {100 * residuals.max():.4g} %, in snapshot "
+            f"{residuals.argmax()}."
+        )
+        headline = f"Projection of {count_text(count, 'snapshot')} on {count_text(rank, 'mode')}"
+        return Summary(headline, TextRows.of(columns), [*rows_left_out(count), remark])
 
-def run_projection(
-    stored: StoredResult, inputs: Any, options: Mapping[str, Any], context: Context, *, keeps: bool
-) -> tuple[Projection, bool]:
-    """Also says whether the input was one snapshot with no axis of time."""
-    inputs, single = as_series(inputs, stored)
-    with closing(open_new(inputs, stored, options)) as series, open_desk(stored, context, keeps=keeps) as desk:
+    def _exportable(self, context: Context, as_table: bool, **choices: Any) -> Exportable:
+        """The fields are the new snapshots as the chosen modes rebuild them."""
+        stored, times = self._stored, self.times
+        chosen = chosen_modes(choices.get("modes"), stored.rank)
+        context.budget.require(16 * len(times) * (len(chosen) + 1), f"the coefficients of {len(chosen)} modes")
+        coefficients = self.coefficients[:, chosen]
+        weights = np.vstack([coefficients.T, np.full(len(times), float(stored.settings.center))])
+        tables = {
+            "time": LabelledArray(("time",), times),
+            "mode": LabelledArray(("mode",), chosen + 1),
+            "coefficients": LabelledArray(("time", "mode"), coefficients),
+            "residuals": LabelledArray(("time",), self.residuals),
+            "energies": LabelledArray(("time",), self.energies),
+        }
+        spec = ExportSpec(
+            name="reconstruction",
+            title="projected snapshots",
+            fields=stored.modes_and_mean.take([*chosen, stored.rank]).lincomb(weights),
+            chosen=np.arange(len(times)),
+            axis="time",
+            tables=tables,
+            inputs=[SourceFile(*source) for source in self._options.get("sources", ())],
+        )
+        columns = by_snapshot(times, coefficients, chosen, residual=self.residuals, energy=self.energies)
+        return Exportable(spec, {"coefficients": columns})
+
+
+def project(
+    self: HasStore, inputs: Any, *, memory: int | str | None = None, threads: int | None = None, **options: Any
+) -> Floats:
+    """The coefficients `<modes[k], u - mean>` of new data: (rank,) for one snapshot, else (snapshots, rank).
+
+    `inputs` is an array shaped like `modes[0]`, or a series as `streampod.pod` takes it. Files are read as the
+    job's were, unless `options` such as `fields`, `lists` or `select` say otherwise. The result's folder is only read.
+    """
+    with calling(self, memory, threads) as (stored, context):
+        stored.series.prepare(context.budget)
+        inputs, single = as_series(inputs, stored)
+        coefficients = _run(stored, inputs, options, context, writes=False).coefficients
+    return coefficients[0] if single else coefficients
+
+
+def projection(
+    self: HasStore, inputs: Any, *, memory: int | str | None = None, threads: int | None = None, **options: Any
+) -> Projection:
+    """Like `project`, with the new snapshots' times, energies and residuals beside their coefficients. It is stored."""
+    with calling(self, memory, threads) as (stored, context):
+        stored.series.prepare(context.budget)
+        return _run(stored, as_series(inputs, stored)[0], options, context, writes=True)
+
+
+def _run(
+    stored: StoredResult, inputs: Any, options: Mapping[str, Any], context: Context, *, writes: bool
+) -> Projection:
+    with (
+        closing(open_new(inputs, stored, options, context.budget)) as series,
+        open_session(stored, context, writes=writes) as session,
+    ):
         for text in series.notices:
             context.reporter.notice(text)
-        arrays = _project(desk, series)
-        source = {"first_input": series.inputs[0].name, "inputs": len(series.inputs)}
-        saved = desk.save(Projection._name, source, arrays) if keeps else Saved(source, arrays)
-    return Projection(stored, saved), single
+        arrays = _project(session, series)
+        sources = [[source.name, source.stamp.text] for source in series.inputs]
+        record = {"first_input": series.inputs[0].name, "inputs": len(sources), "sources": sources}
+        return Projection(stored, session.save(Projection._name, record, arrays))
 
 
-def _project(desk: Desk, series: Any) -> Arrays:
-    stored, context, volume = desk.stored, desk.context, desk.stored.basis.volume
-    encoder = Encoder(stored, stored.solution.certificate.mode_accuracy / _FINER, context)
-    catalog, treated = Catalog.of(series), treat(series, stored.series.settings, stored.series.path)
-    encoder.require_memory(treated)
-    count, rows = catalog.snapshots, stored.rank + 1
-    context.budget.require(8 * (3 * count * (rows + 2) + 3 * rows**2), f"the coefficients of {count} snapshots")
+def _project(session: AnalysisSession, series: AnySeries) -> Arrays:
+    stored, basis, context = session.stored, session.stored.basis, session.context.quietly()
+    tolerance = stored.solution.certificate.mode_accuracy / _FINER
+    stored.series.prepare(context.budget, ("float64", tolerance))
+    encoder, catalog = basis.encoder(tolerance, foreign=True), Catalog.of(series)
+    treated = treat(series, stored.series.settings, stored.series.path, stored.series.catalog())
+    count, rows, most = catalog.snapshots, stored.rank + 1, _batch_rows(series)
+    multiplying = least_product_bytes(max(rows, min(count, most)), 1, basis.block_size) + 24 * rows * min(count, most)
+    working = max(encoder.least_bytes(treated), basis.render_bytes(1) + 4 * MIB, multiplying)
+    context.budget.require(24 * (count * (rows + 2) + rows**2) + working + LATE_BYTES, f"projecting {count} snapshots")
     products, (squares, times) = np.empty((count, rows)), np.empty((2, count))
-    with desk.scratch() as folder, context.reporter.stage("project", count, "snapshots") as stage:
+    with session.scratch() as folder, session.context.reporter.stage("project", count, "snapshots") as stage:
 
         def measure_overlaps() -> Arrays:
-            return {"overlaps": stored.basis.overlaps(stored.modes, folder / "overlaps", encoder.context) / volume}
+            return {"overlaps": basis.overlaps(stored.mode_trees, folder / "overlaps", context) / basis.volume}
 
-        overlaps = desk.recall("overlaps", measure_overlaps)["overlaps"]
-        modes = stored.basis.orthonormal(stored.modes, folder / "modes", encoder.context)
-        for place, batch in _batches(catalog, _batch_rows(series)):
-            trees, orthonormal = encoder.encode(treated, batch, folder / "batch")
-            products[place] = cross(orthonormal, modes, encoder.context) / volume
-            squares[place] = squared_norms(orthonormal, encoder.context) / volume
-            times[place] = read_totals(trees, stored.basis.parts).time
+        overlaps = session.cached("overlaps", measure_overlaps)["overlaps"]
+        modes = stored.modes_and_mean.without_reference().with_orthonormal(folder / "modes", context)
+        for place, batch in _batches(catalog, most):
+            compress(treated, batch, basis, encoder, folder / "batch" / "trees", context)
+            trees = Forest(folder / "batch" / "trees", basis.block_size, batch.rows())
+            orthonormal = basis.orthonormal(trees, folder / "batch" / "orthonormal", context)
+            products[place] = replace(FieldSet.of(basis, trees), orthonormal=orthonormal).inner(modes, folder, context)
+            squares[place] = ImplicitMatrix(orthonormal, context).diagonal() / basis.volume
+            times[place] = read_totals(trees, basis.parts).time
             remove(folder / "batch")
             stage.advance(batch.snapshots)
-    order, ordered_times, _ = time_order(catalog, Totals(squares, squares, times), stored.settings, context)
+    order, ordered_times, _ = time_order(catalog, times, stored.settings.dt, session.context.reporter)
     return {"times": ordered_times} | _coefficients(products[order], squares[order], overlaps, stored.settings.center)
 
 
@@ -107,7 +190,7 @@ def _coefficients(products: Floats, squares: Floats, overlaps: Floats, centred: 
 
 def _batch_rows(series: Any) -> int:
     """Whole chunks, where the input's run across time."""
-    if getattr(series, "adaptive", False):
+    if isinstance(series, TreeSeries):
         return max(1, BATCH_BYTES // (2 * max(source.size for source in series.inputs)))
     rows = min(_MOST_ROWS, BATCH_BYTES // (8 * len(series.layout.fields) * math.prod(series.layout.shape)))
     chunk = (series.access.chunks or (1,))[0]
@@ -116,14 +199,14 @@ def _batch_rows(series: Any) -> int:
 
 def _batches(catalog: Catalog, most: int) -> Iterator[tuple[slice, Catalog]]:
     """Runs of the catalog's rows, each with a catalog of its own whose rows count from 0."""
-    runs: list[Run] = []
+    ranges: list[RowRange] = []
     first = filled = 0
-    for run in catalog.runs:
-        for step in range(0, run.steps, most):
-            steps = min(most, run.steps - step)
+    for source in catalog.ranges:
+        for step in range(0, source.steps, most):
+            steps = min(most, source.steps - step)
             if filled + steps > most:
-                yield slice(first, first + filled), replace(catalog, runs=runs, next_row=filled)
-                runs, first, filled = [], first + filled, 0
-            runs.append(run._replace(first_step=run.first_step + step, steps=steps, row=filled))
+                yield slice(first, first + filled), replace(catalog, ranges=ranges, next_row=filled)
+                ranges, first, filled = [], first + filled, 0
+            ranges.append(source._replace(first_step=source.first_step + step, steps=steps, row=filled))
             filled += steps
-    yield slice(first, first + filled), replace(catalog, runs=runs, next_row=filled)
+    yield slice(first, first + filled), replace(catalog, ranges=ranges, next_row=filled)

@@ -1,26 +1,33 @@
 """Spectral POD by Welch's method, from the snapshots' inner products alone. docs/spod.md has the formulas."""
 
 import math
+from functools import partial
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from streampod.analyses.analysis import Analysis
-from streampod.analyses.clock import even_clock
-from streampod.analyses.correlation import Correlation
+from streampod.analyses.base import DT, Analysis, Command, Exportable, HasStore, Parameter, calling
+from streampod.analyses.gram import LATE_BYTES, Gram, product_bytes
 from streampod.analyses.operators import leading_phases
-from streampod.analyses.saving import Arrays, Desk, Saved
-from streampod.arrays import Bools, Floats
-from streampod.context import Context
+from streampod.analyses.session import AnalysisSession
+from streampod.analyses.summary import Summary, TextRows
+from streampod.analyses.tables import chosen_modes, mode_spec
+from streampod.analyses.time_step import even_step, step_text
+from streampod.bases.fieldset import ComputedWeights, FieldSet
+from streampod.core.arrays import Bools, Floats, Ints
+from streampod.core.options import as_number, entries_of, parse_count, parse_share
+from streampod.core.wording import option
 from streampod.errors import InputError
-from streampod.fields import Fields
-from streampod.memory import MIB
-from streampod.settings import parse_count, parse_share
-from streampod.stored import StoredResult
+from streampod.export.spec import LabelledArray
+from streampod.runtime.budget import MIB
+from streampod.runtime.context import Context
+from streampod.stored.analyses import Arrays, Options, Saved
+from streampod.stored.fields import Fields
+from streampod.stored.result import StoredResult
 
-_OTHERWISE = ", or fewer blocks: a longer --block, or less --overlap"
+_DEFAULT_PEAKS = 3
 _READING_BYTES = 32 * MIB  # for tiles, or for computing what they would hold
 _LONGEST_SPAN = 2048  # snapshots along a side of the correlation at a time; more is no faster
 
@@ -78,6 +85,22 @@ class SPOD(Analysis):
     """Made by `Result.spod`. At each frequency, the modes are orthonormal and in the order of their power."""
 
     _name = "spod"
+    _choices = ("modes", "frequency")
+    _command = Command(
+        "spod",
+        [
+            Parameter("block", "N", "Snapshots in each of Welch's blocks.", required=True),
+            Parameter("overlap", "SHARE", "The part that blocks share.  [default: 50%]"),
+            Parameter(
+                "frequency",
+                "F,..|all",
+                "Where the export takes the first mode.  [default: three peaks]",
+                for_export=True,
+            ),
+            DT,
+        ],
+        json="dt frequencies eigenvalues unresolved",
+    )
 
     def __init__(self, stored: StoredResult, saved: Saved) -> None:
         super().__init__(stored, saved)
@@ -92,13 +115,28 @@ class SPOD(Analysis):
         """The frequencies with no more power than compression may have changed in a snapshot."""
 
     @staticmethod
-    def _compute(desk: Desk, options: dict[str, Any]) -> Arrays:
-        return _decompose(desk.stored, Welch(*options["blocks"]), desk.context)
+    def _compute(session: AnalysisSession, options: Options) -> Arrays:
+        return _decompose(session.stored, Welch(*options["blocks"]), session.context)
+
+    @staticmethod
+    def _least_bytes(stored: StoredResult, options: Options) -> int:
+        return (
+            _spectra_bytes(Welch(*options["blocks"]), 1) + product_bytes(stored, 1) - _READING_BYTES // 2 + LATE_BYTES
+        )
+
+    @staticmethod
+    def _remedy(options: Options) -> str:
+        welch = Welch(*options["blocks"])
+        if welch.blocks**2 > 2 * welch.length:
+            return f"fewer blocks: a longer {option('block')}, or less {option('overlap')}"
+        return f"a shorter {option('block')}"
 
     @property
     def modes(self) -> ModesByFrequency:
         """Complex, of unit norm, and made on demand. A mode whose eigenvalue is zero is zero."""
-        return ModesByFrequency([self._modes_at(index) for index in range(len(self.frequencies))])
+        blocks, bins = self._welch.blocks, len(self.frequencies)
+        every = modes_at(self, np.arange(bins).repeat(blocks), np.tile(np.arange(blocks), bins))
+        return ModesByFrequency([self._view(every.take(range(at * blocks, (at + 1) * blocks))) for at in range(bins)])
 
     def confidence_intervals(self, level: float | str = 0.95) -> tuple[Floats, Floats]:
         """The lower and upper bounds of the eigenvalues, by the χ² law of a Gaussian process."""
@@ -107,21 +145,93 @@ class SPOD(Analysis):
         lower, upper = self.eigenvalues / np.where(self._welch.sides == 1, real[:, None], both[:, None])[..., None]
         return lower, upper
 
-    def _modes_at(self, index: int) -> Fields:
-        welch = self._welch
+    def _mode_weights(self, bins: Ints, orders: Ints, number: int) -> np.ndarray:
+        """Of mode `orders[number]` at frequency `bins[number]`, on each snapshot."""
+        welch, index, mode = self._welch, bins[number], orders[number]
+        total, power = np.zeros(len(self._stored.order), complex), self._arrays["eigenvalues"][index, mode]
+        if power:
+            turns = index * np.arange(welch.length) % welch.length / welch.length
+            kernel = welch.window * np.exp(-2j * np.pi * turns) / math.sqrt(welch.blocks * power / welch.sides[index])
+            for block, share in enumerate(self._arrays["vectors"][index, :, mode]):
+                total[block * welch.hop :][: welch.length] += share * kernel
+        return total - total.mean()
 
-        def weights(mode: int) -> np.ndarray:
-            total, power = np.zeros(len(self._stored.order), complex), self._arrays["eigenvalues"][index, mode]
-            if power:
-                kernel = welch.window * np.exp(
-                    -2j * np.pi * (index * np.arange(welch.length) % welch.length) / welch.length
-                )
-                kernel /= math.sqrt(welch.blocks * power / welch.sides[index])
-                for block, share in enumerate(self._arrays["vectors"][index, :, mode]):
-                    total[block * welch.hop :][: welch.length] += share * kernel
-            return total - total.mean()
+    def _summary(self) -> Summary:
+        leading, totals = self.eigenvalues[:, 0], self.eigenvalues.sum(axis=1)
+        lower, upper = (bounds[:, 0] for bounds in self.confidence_intervals())
+        columns = {
+            "frequency": self.frequencies,
+            "power of mode 1": leading,
+            "95 % from": lower,
+            "to": upper,
+            "share of the bin": leading / np.where(totals > 0, totals, 1),
+            "resolved": np.where(self.unresolved, "no", "yes"),
+        }
+        length, hop, count = self._welch
+        remarks = ["These are the highest peaks of the spectrum."]
+        if self.unresolved.any():
+            remarks.append(
+                f"At {self.unresolved.sum()} of {len(leading)} frequencies the power is under the compression error; "
+                f"a run with a smaller {option('tolerance')} resolves more."
+            )
+        headline = f"SPOD of {count} blocks of {length} snapshots, overlapping by {length - hop}"
+        return Summary(f"{headline}, {step_text(self._options)}", TextRows.of(columns, peaks(self)), remarks)
 
-        return self._fields(welch.blocks, weights, complex)
+    def _exportable(self, context: Context, as_table: bool, **choices: Any) -> Exportable:
+        """The chosen modes at each of the chosen frequencies make one sequence."""
+        modes, frequency, blocks = choices.get("modes"), choices.get("frequency"), self._welch.blocks
+        bins, orders = self._nearest_bins(frequency), chosen_modes(0 if modes is None else modes, blocks)
+        at, order = np.repeat(bins, len(orders)), np.tile(orders, len(bins))
+        columns = {
+            "mode": np.arange(1, len(at) + 1),
+            "frequencies": self.frequencies[at],
+            "mode_at_frequency": order + 1,
+            "eigenvalues": self.eigenvalues[at, order],
+            "unresolved": self.unresolved[at].astype(int),
+        }
+        spec = mode_spec(
+            "SPOD modes", modes_at(self, at, order), np.arange(len(at)), columns, self.dt,
+            frequency=LabelledArray(("frequency",), self.frequencies),
+            spectrum=LabelledArray(("frequency", "block"), self.eigenvalues),
+        )  # fmt: skip
+        lower, upper = self.confidence_intervals()
+        spectrum = {"frequency": self.frequencies, "unresolved": self.unresolved.astype(int)}
+        spectrum |= {
+            "total": self.eigenvalues.sum(axis=1),
+            "mode_1_lower_95": lower[:, 0],
+            "mode_1_upper_95": upper[:, 0],
+        }
+        spectrum |= {f"mode_{mode + 1}": self.eigenvalues[:, mode] for mode in chosen_modes(modes, blocks)}
+        rows = slice(None) if frequency is None else bins
+        return Exportable(spec, {"spectrum": {name: values[rows] for name, values in spectrum.items()}})
+
+    def _nearest_bins(self, frequency: Any) -> Ints:
+        """By default the highest peaks."""
+        if frequency is None:
+            return peaks(self)[:_DEFAULT_PEAKS]
+        if isinstance(frequency, str) and frequency == "all":
+            return np.arange(len(self.frequencies))
+        wanted = np.array([as_number(entry) for entry in entries_of(frequency)])
+        if not len(wanted) or not ((wanted >= 0) & (wanted * self.dt <= 0.5 + 1e-9)).all():
+            raise InputError(
+                f"{option('frequency', frequency)} is out of range. Give numbers from 0 to the Nyquist frequency "
+                f"{0.5 / self.dt:g}, or all."
+            )
+        return abs(wanted[:, None] - self.frequencies).argmin(axis=1)
+
+
+def modes_at(found: SPOD, bins: Ints, orders: Ints) -> FieldSet:
+    """Field n is mode `orders[n]` at frequency `bins[n]`."""
+    weights = ComputedWeights(len(bins), np.dtype(complex), partial(found._mode_weights, bins, orders))
+    with found._stored.reading():
+        return found._stored.snapshots.without_reference().lincomb(weights)
+
+
+def peaks(found: SPOD) -> Ints:
+    """The local maxima of the leading eigenvalue over frequency, highest first."""
+    power = np.pad(found.eigenvalues[:, 0], 1, constant_values=-1)
+    maxima = np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]))
+    return maxima[np.argsort(-found.eigenvalues[maxima, 0], kind="stable")]
 
 
 def _mean_square_quantiles(freedom: float, shares: list[float]) -> Floats:
@@ -132,34 +242,52 @@ def _mean_square_quantiles(freedom: float, shares: list[float]) -> Floats:
     return np.exp(np.interp(shares, mass / mass[-1], logarithms + step / 2))
 
 
-def run_spod(stored: StoredResult, block: Any, overlap: Any, dt: Any, context: Context) -> SPOD:
-    welch = _cut_blocks(stored, parse_count("block", block, 2), parse_share("overlap", overlap))
-    clock = even_clock(stored, dt, "SPOD", context.reporter)
-    return SPOD._obtain(stored, {"blocks": list(welch), **clock._asdict()}, context)
+def spod(
+    self: HasStore,
+    block: int,
+    overlap: float | str = 0.5,
+    *,
+    dt: float | None = None,
+    memory: int | str | None = None,
+    threads: int | None = None,
+) -> SPOD:
+    """Spectral POD of the fluctuations, from blocks of `block` snapshots that share the part `overlap`."""
+    with calling(self, memory, threads) as (stored, context):
+        welch = _cut_blocks(stored, parse_count("block", block, 2), parse_share("overlap", overlap))
+        step = even_step(stored, dt, "SPOD", context.reporter)
+        return SPOD._obtain(stored, {"blocks": list(welch), **step._asdict()}, context)
 
 
 def _cut_blocks(stored: StoredResult, length: int, overlap: float) -> Welch:
     snapshots, hop = len(stored.order), length - math.ceil(round(length * overlap, 9))
     if hop < 1:
-        raise InputError(f"With --overlap {overlap:g}, blocks of {length} snapshots coincide. Give less overlap.")
+        raise InputError(
+            f"With {option('overlap', overlap)}, blocks of {length} snapshots coincide. Give less overlap."
+        )
     if length + hop > snapshots:
         longest = int(snapshots / (2 - overlap))
-        way_out = (
-            f"Use --block {longest} or less" if longest * (1 - overlap) >= 1 and longest > 1 else "Run the job on more"
-        )
+        usable = longest * (1 - overlap) >= 1 and longest > 1
+        remedy = f"Use {option('block', longest)} or less" if usable else "Run the job on more"
         raise InputError(
             f"{stored.folder.root} holds too few snapshots: SPOD needs two blocks, which take {length + hop} with "
-            f"--block {length} and --overlap {overlap:g}, and there are {snapshots}. {way_out}."
+            f"{option('block', length)} and {option('overlap', overlap)}, and there are {snapshots}. {remedy}."
         )
     return Welch(length, hop, (snapshots - length) // hop + 1)
 
 
+def _spectra_bytes(welch: Welch, together: int) -> int:
+    """For the cross-spectra, two copies of the Gram matrix of `together` blocks, and its diagonals' sums."""
+    length, _, count = welch
+    held = 16 * count * (count + 1) * (length // 2 + 1) + 96 * count**2 + _READING_BYTES
+    return held + 16 * len(welch.span(range(together))) ** 2 + 48 * together**2 * length
+
+
 def _decompose(stored: StoredResult, welch: Welch, context: Context) -> Arrays:
-    correlation = Correlation(stored, context)
-    vectors = _cross_spectra(correlation, welch, context)
+    gram = Gram(stored, context)
+    vectors = _cross_spectra(gram, welch, context)
     eigenvalues = np.empty(vectors.shape[:2])
     # A transform has the weights of a mean, so its rounding is that of a snapshot's mean energy.
-    floor = correlation.rounding_share * correlation.trace / correlation.size
+    floor = gram.rounding_share * gram.trace / gram.size
 
     def solve(index: int) -> None:
         values, turn = np.linalg.eigh(vectors[index], UPLO="U")
@@ -172,23 +300,14 @@ def _decompose(stored: StoredResult, welch: Welch, context: Context) -> Arrays:
     return {"eigenvalues": eigenvalues * welch.sides[:, None], "vectors": vectors}
 
 
-def _cross_spectra(correlation: Correlation, welch: Welch, context: Context) -> np.ndarray:
+def _cross_spectra(gram: Gram, welch: Welch, context: Context) -> np.ndarray:
     """`[frequency, a, b]`, for a <= b: the inner product of the transforms of blocks a and b, over their number."""
     length, hop, count = welch
-    held = 16 * count * (count + 1) * (length // 2 + 1) + 96 * count**2 + _READING_BYTES
-
-    def needed(blocks: int) -> int:
-        """For a square of the correlation and a copy, and the sums along its blocks' diagonals."""
-        return held + 16 * len(welch.span(range(blocks))) ** 2 + 48 * blocks**2 * length
-
-    purpose = f"the SPOD of {count} blocks of {length} snapshots"
-    spare = context.budget.require(
-        needed(1), purpose, _OTHERWISE if held > needed(1) // 2 else ", or a shorter --block"
-    )
+    spare = context.budget.require(_spectra_bytes(welch, 1), f"the SPOD of {count} blocks of {length} snapshots")
     together = max(1, min(count, (_LONGEST_SPAN - length) // hop + 1))
-    while needed(together) > spare:
+    while _spectra_bytes(welch, together) > spare:
         together = together * 3 // 4
-    means = correlation.multiply(np.full((correlation.size, 1), 1 / correlation.size))[:, 0]
+    means = gram.multiply(np.full((gram.size, 1), 1 / gram.size))[:, 0]
     means -= means.mean() / 2
     spectra = np.zeros((length // 2 + 1, count, count), complex)
     groups = [range(count)[start : start + together] for start in range(0, count, together)]
@@ -196,7 +315,7 @@ def _cross_spectra(correlation: Correlation, welch: Welch, context: Context) -> 
     with context.reporter.stage("spectra", len(pairs)) as stage:
         for left, right in pairs:
             rows, columns = welch.span(left), welch.span(right)
-            part = correlation.part(rows, columns)
+            part = gram.part(rows, columns)
             part -= means[rows, None]
             part -= means[columns]
             place = slice(left.start, left.stop), slice(right.start, right.stop)

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from streampod.export.product import Table
-from streampod.sources.calendars import Clock
+from streampod.core.calendars import Clock
+from streampod.export.spec import LabelledArray
 
 _LAST_YEAR = 9999
 
 
-def _months(time: Table) -> tuple[int, np.ndarray, float] | None:
+def _months(time: LabelledArray) -> tuple[int, np.ndarray, float] | None:
     """The first year, the times at which its and all later months begin, and the length of a day."""
     clock = Clock.of(time.attributes)
     try:
@@ -24,7 +24,7 @@ def _months(time: Table) -> tuple[int, np.ndarray, float] | None:
     return first, np.array(starts), end - start
 
 
-def date_texts(time: Table) -> np.ndarray | None:
+def date_texts(time: LabelledArray) -> np.ndarray | None:
     """ISO dates, with the time of day unless all are at midnight. None where the times are no dates."""
     if (found := _months(time)) is None:
         return None
@@ -40,7 +40,7 @@ def date_texts(time: Table) -> np.ndarray | None:
     return np.array(texts, "U19" if seconds.any() else "U10")
 
 
-def decimal_years(time: Table) -> np.ndarray | None:
+def decimal_years(time: LabelledArray) -> np.ndarray | None:
     if (found := _months(time)) is None:
         return None
     first, starts, _ = found

@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from streampod.export.product import Product, Table
-from streampod.sources.protocol import Layout
+from streampod.core.series import Layout
+from streampod.export.spec import ExportSpec, LabelledArray
 
 UNPRINTABLE = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 _ILLEGAL = re.compile(r"^\W|[^\w.+@-]")
@@ -30,7 +30,7 @@ class Names:
 @dataclass(frozen=True, slots=True)
 class Labelled:
     grid_axes: tuple[str, ...]
-    coordinates: dict[str, Table]  # of the grid
+    coordinates: dict[str, LabelledArray]  # of the grid
     fields: tuple[str, ...]
 
     @classmethod
@@ -38,7 +38,7 @@ class Labelled:
         names = Names(taken)
         renamed = {name: names.new(name) for name in dict.fromkeys([*layout.axes, *layout.coordinates])}
         coordinates = {
-            renamed[name]: Table(tuple(renamed[axis] for axis in axes), values, layout.attributes.get(name, {}))
+            renamed[name]: LabelledArray(tuple(renamed[axis] for axis in axes), values, layout.attributes.get(name, {}))
             for name, (axes, values) in layout.coordinates.items()
         }
         return cls(tuple(renamed[axis] for axis in layout.axes), coordinates, tuple(map(names.new, layout.fields)))
@@ -49,19 +49,19 @@ class Labelled:
         return [name for name, table in self.coordinates.items() if table.axes != (name,)]
 
 
-def reserved_names(product: Product) -> list[str]:
-    axes = [axis for table in product.tables.values() for axis in table.axes]
-    return [product.name, product.axis or product.name, *product.tables, *axes]
+def reserved_names(spec: ExportSpec) -> list[str]:
+    axes = [axis for table in spec.tables.values() for axis in table.axes]
+    return [spec.name, spec.axis or spec.name, *spec.tables, *axes]
 
 
-def field_attributes(product: Product, layout: Layout, field: str) -> dict[str, str]:
+def field_attributes(spec: ExportSpec, layout: Layout, field: str) -> dict[str, str]:
     """Only an untreated field in time is still the quantity that its standard name says."""
     original = {"long_name": field, **layout.attributes.get(field, {})}
     name = original["long_name"]
-    if product.attributes.keys() & {"anomaly", "detrended"}:
+    if spec.attributes.keys() & {"anomaly", "detrended"}:
         name = f"anomaly of {name}"
-    if product.axis != "time":
-        name = f"{product.title} of {name}"
+    if spec.axis != "time":
+        name = f"{spec.title} of {name}"
     if name != original["long_name"]:
         original.pop("standard_name", None)
     return original | {"long_name": name}

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from html import escape
 
 from streampod.export.labelled import UNPRINTABLE
-from streampod.export.product import SIGNATURE
+from streampod.export.spec import SIGNATURE
 
 PROLOGUE = f'<?xml version="1.0" encoding="UTF-8"?>\n<!-- {SIGNATURE} -->\n'
 

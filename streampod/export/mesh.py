@@ -7,10 +7,9 @@ from enum import IntEnum
 
 import numpy as np
 
-from streampod.adaptive.render import tile_shape, tiles
-from streampod.arrays import Box, Ints, whole_box
-from streampod.sources.names import vectors_among
-from streampod.sources.protocol import Layout
+from streampod.core.arrays import Box, Ints, cut_box, tile_shape, whole_box
+from streampod.core.names import vectors_among
+from streampod.core.series import Layout
 
 BATCH_POINTS = 1 << 15
 _DIRECTIONS = [
@@ -22,7 +21,7 @@ _CELL_TYPES = (1, 3, 9, 12)  # vertex, line, quad, hexahedron
 _CORNERS = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]])
 
 
-class Kind(IntEnum):
+class GridType(IntEnum):
     """Each can hold those before it."""
 
     UNIFORM = 0
@@ -88,9 +87,9 @@ class Mesh:
             self.lines = [
                 line[::-1] if flip else line for line, flip in zip(self.lines, self._flipped[::-1], strict=True)
             ]
-            self.kind = Kind.UNIFORM if all(map(is_even, self.lines)) else Kind.STRETCHED
+            self.kind = GridType.UNIFORM if all(map(is_even, self.lines)) else GridType.STRETCHED
         else:
-            self.kind = Kind.CURVILINEAR if len(long) > 1 else Kind.UNSTRUCTURED
+            self.kind = GridType.CURVILINEAR if len(long) > 1 else GridType.UNSTRUCTURED
 
     def _position(self, name: str | None) -> np.ndarray:
         layout = self.layout
@@ -134,7 +133,7 @@ class Mesh:
 
     def batches(self) -> list[Box]:
         """Small boxes that tile the layout."""
-        return tiles(whole_box(self.layout.shape), tile_shape(self.layout.shape, BATCH_POINTS))
+        return cut_box(whole_box(self.layout.shape), tile_shape(self.layout.shape, BATCH_POINTS))
 
     def positions_in(self, box: Box) -> np.ndarray:
         """(3, *box)."""
@@ -142,7 +141,7 @@ class Mesh:
 
     @property
     def _cell_axes(self) -> list[int]:
-        return [] if self.kind == Kind.UNSTRUCTURED else [axis for axis in (2, 1, 0) if self.shape[axis] > 1]
+        return [] if self.kind == GridType.UNSTRUCTURED else [axis for axis in (2, 1, 0) if self.shape[axis] > 1]
 
     @property
     def _cell_shape(self) -> list[int]:

@@ -8,6 +8,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from streampod.store.system.files import write_at
+
 # A .npy header has no place for a signature, so ours is known by its length, which numpy itself never chooses.
 _NPY_HEADER_BYTES = 448
 _NPY_START = b"\x93NUMPY\x01\x00" + (_NPY_HEADER_BYTES - 10).to_bytes(2, "little")
@@ -42,10 +44,7 @@ class RawArray:
             range(side.start * step, side.stop * step, step) for side, step in zip(sides[:cut], strides, strict=False)
         )
         for number, shift in enumerate(itertools.product(*shifts)):
-            rest, position = content[number * run : (number + 1) * run], first + sum(shift)
-            while len(rest):
-                written = os.pwrite(self.file.fileno(), rest, position)
-                rest, position = rest[written:], position + written
+            write_at(self.file.fileno(), content[number * run : (number + 1) * run], first + sum(shift))
 
 
 def npy_header(shape: tuple[int, ...], dtype: np.dtype) -> bytes:

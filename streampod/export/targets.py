@@ -3,23 +3,21 @@
 import json
 import os
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import h5py
 
+from streampod.core.wording import option, size_text
 from streampod.errors import InputError, explain_system_error
-from streampod.export.product import MAKER
+from streampod.export.inputs import is_input
 from streampod.export.raw import is_our_npy
-from streampod.sources.names import numbers_in
-from streampod.store.files import PARTIAL, unique_name
-from streampod.store.folder import remove
+from streampod.export.spec import MAKER, SourceFile
+from streampod.store.drafts import drafting
+from streampod.store.scratch import scratch_folder
 from streampod.store.zarr_nodes import METADATA
-from streampod.stored import StoredResult
-from streampod.wording import size_text
-
-_STORE_ENTRIES = ("store", METADATA, "eigenvalues", "coefficients", "times")
+from streampod.stored.result import StoredResult
 
 
 def target_path(target: str | os.PathLike[str]) -> Path:
@@ -44,39 +42,60 @@ def is_ours(path: Path) -> bool:
 
 
 class Targets:
-    """The files of one export. Each is written under a temporary name, and all are renamed at the end."""
+    """The files of one export. They are drafted in a scratch folder beside them, and all renamed at the end."""
 
-    def __init__(self, stored: StoredResult, overwrite: bool) -> None:
-        self._stored, self._overwrite = stored, overwrite
-        self._temporaries: dict[Path, Path] = {}
+    def __init__(self, stored: StoredResult, overwrite: bool, further_inputs: Sequence[SourceFile] = ()) -> None:
+        """Beside the result's own inputs, `further_inputs` are never written over."""
+        self._stored, self._overwrite, self._further_inputs = stored, overwrite, further_inputs
+        self._drafts: dict[Path, Path] = {}
+        self._folders: dict[Path, Path] = {}
+        self._stack = ExitStack()
 
     @property
     def paths(self) -> list[Path]:
-        return list(self._temporaries)
+        return list(self._drafts)
+
+    @contextmanager
+    def writing(self, target: Path) -> Iterator[None]:
+        """The main file, which names the others, is claimed first and so renamed last."""
+        with explain_system_error(target, "Free some space, or choose another place."), self._stack:
+            yield
+
+    def scratch(self, target: Path) -> Path:
+        """A folder beside `target` that lasts while it is written."""
+        if target.parent not in self._folders:
+            self._refuse_if(target, self._place_objection(target))
+            try:
+                target.parent.mkdir(parents=True, exist_ok=True)
+                self._folders[target.parent] = self._stack.enter_context(scratch_folder(target.parent))
+            except OSError as error:
+                raise InputError(f"{target}: cannot write there ({error.strerror}). Choose another place.") from error
+        return self._folders[target.parent]
 
     def claim(self, target: Path, *, folder: bool = False, replaceable: bool = False) -> Path:
         """The temporary path to write `target` at."""
-        if objection := self._objection(target, folder, replaceable):
-            raise InputError(f"{target}: {objection}")
-        if target not in self._temporaries:
-            try:
-                target.parent.mkdir(parents=True, exist_ok=True)
-                temporary = target.with_name(f".{unique_name()}{PARTIAL}")
-                temporary.mkdir() if folder else temporary.touch(exist_ok=False)
-            except OSError as error:
-                raise InputError(f"{target}: cannot write there ({error.strerror}). Choose another place.") from error
-            self._temporaries[target] = temporary
-        return self._temporaries[target]
+        self._refuse_if(target, self._place_objection(target) or self._replacing_objection(target, folder, replaceable))
+        if target not in self._drafts:
+            self._drafts[target] = draft = self._stack.enter_context(drafting(target, self.scratch(target)))
+            draft.mkdir() if folder else draft.touch()
+        return self._drafts[target]
 
-    def _objection(self, target: Path, folder: bool, replaceable: bool) -> str | None:
+    @staticmethod
+    def _refuse_if(target: Path, objection: str | None) -> None:
+        if objection:
+            raise InputError(f"{target}: {objection}")
+
+    def _place_objection(self, target: Path) -> str | None:
         if len(os.fsencode(target.name)) > 255:
             return "the name is too long. Choose a shorter one."
-        real, root = Path(os.path.realpath(target)), self._stored.folder.root.resolve()
-        if root.is_relative_to(real) or any(real.is_relative_to(root / name) for name in _STORE_ENTRIES):
+        if self._stored.folder.owns(Path(os.path.realpath(target))):
             return "this is among the store's own files. Choose another place."
+        return None
+
+    def _replacing_objection(self, target: Path, folder: bool, replaceable: bool) -> str | None:
         if not target.exists():
             return None
-        if self._is_input(real):
+        if is_input(Path(os.path.realpath(target)), is_ours(target), self._stored, self._further_inputs):
             return "this is an input of the result, and is never written over. Choose another name."
         if target.is_dir():
             return None if folder and is_ours(target) else "this folder is no export of streampod. Choose another name."
@@ -84,42 +103,9 @@ class Targets:
             return "this is not an ordinary file. Choose another name."
         if self._overwrite or replaceable or is_ours(target):
             return None
-        return "this file exists, and is no export of streampod. Choose another name, or use --overwrite."
-
-    def _is_input(self, real: Path) -> bool:
-        settings = self._stored.settings
-        names = {run.name for run in self._stored.series.catalog().runs} | set(settings.read.lists)
-        for overlay in filter(None, (settings.mask, settings.weights)):
-            names |= {overlay, overlay.rpartition(":")[0] or overlay}
-        # Of a file for each field, the catalog names only the first. The others differ from it in no number.
-        paired = len(self._stored.layout.fields) > 1 and real.is_file() and not is_ours(real)
-        for name in filter(os.path.isabs, names):
-            source = Path(os.path.realpath(name))
-            if source.is_relative_to(real) or real.is_relative_to(source):
-                return True
-            beside = paired and (source.parent, source.suffix) == (real.parent, real.suffix)
-            if beside and (
-                numbers_in(source.stem) == numbers_in(real.stem) != ()
-                or any(real.stem.startswith(field) for field in self._stored.layout.fields[1:])
-            ):
-                return True
-        return False
-
-    def _commit(self) -> None:
-        for target, temporary in reversed(self._temporaries.items()):  # the main file, which names the others, is last
-            if temporary.is_dir() and (target.exists() or target.is_symlink()):
-                target.unlink() if target.is_symlink() else remove(target)
-            os.replace(temporary, target)
-
-    @contextmanager
-    def writing(self, target: Path) -> Iterator[None]:
-        with explain_system_error(target):
-            try:
-                yield
-                self._commit()
-            finally:
-                for temporary in self._temporaries.values():
-                    shutil.rmtree(temporary) if temporary.is_dir() else temporary.unlink(missing_ok=True)
+        return (
+            f"this file exists, and is no export of streampod. Choose another name, or use {option('overwrite', True)}."
+        )
 
 
 def require_disk(target: Path, size: int, advice: str) -> None:

@@ -1,54 +1,59 @@
-"""How a grid is cut into bricks, each with a tree of its own. This follows from the shape alone."""
+"""How a grid is cut into bricks, the pieces that are read and worked on one at a time."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from streampod.arrays import Box, Ints
+from streampod.core.arrays import Box, Ints
+from streampod.core.wording import option
 from streampod.errors import InputError
-from streampod.legendre.filters import BUNDLE, NODE, ORDER, level_count
 
-THIN = 4  # an axis up to this length would fill its blocks mostly with zeros, so its slices get separate trees
-MOST_CHANNELS = 1 << 14
-_WHOLE_VALUES = {1: 1 << 20, 2: 1 << 22, 3: 1 << 22}  # a snapshot up to this size is one brick
+THIN = 4  # an axis up to this length is never cut
+GRAIN = 16  # the shortest edge of a brick along an axis that is cut; workers may pad their bricks to multiples of it
+
+_WHOLE_VALUES = {1: 1 << 20, 2: 1 << 22, 3: 1 << 22}  # by long axes: a snapshot up to this size is one brick
 _BRICK_VALUES = {1: 1 << 20, 2: 1 << 21, 3: 1 << 21}
 _ROW_PREFERENCE = 8  # bricks are this much longer along the last axis, where files are contiguous
 
 
+def long_axes_of(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The one to three axes that are not thin."""
+    axes = tuple(axis for axis, length in enumerate(shape) if length > THIN) or (int(np.argmax(shape)),)
+    if len(axes) > 3:
+        raise InputError(
+            f"The grid {shape} has more than three axes. Name one with {option('component_axis')}, or use "
+            f"{option('select')}."
+        )
+    return axes
+
+
+def choose_edges(fields: int, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape of a full brick, from the grid's alone. Along an axis that is cut, the edge is a power of two."""
+    axes, edges = long_axes_of(shape), list(shape)
+
+    def padded() -> int:
+        return fields * math.prod(GRAIN * -(-n // GRAIN) if a in axes else n for a, n in enumerate(edges))
+
+    if padded() > _WHOLE_VALUES[len(axes)]:
+        while padded() > _BRICK_VALUES[len(axes)] and max(edges) > GRAIN:
+            splittable = [axis for axis in axes if edges[axis] > GRAIN]
+            axis = max(splittable, key=lambda a: edges[a] / (_ROW_PREFERENCE if a == axes[-1] else 1))
+            edges[axis] = 1 << ((edges[axis] - 1).bit_length() - 1)
+    return tuple(edges)
+
+
 @dataclass(frozen=True, slots=True)
 class Bricks:
+    """They are numbered in C order. A brick's number is its *part*."""
+
     fields: int
     shape: tuple[int, ...]
-    tree_axes: tuple[int, ...]  # the one to three grid axes that the trees span
     edges: tuple[int, ...]  # of a full brick, along every grid axis
 
     @classmethod
     def choose(cls, fields: int, shape: tuple[int, ...]) -> "Bricks":
-        tree_axes = tuple(axis for axis, length in enumerate(shape) if length > THIN) or (int(np.argmax(shape)),)
-        if len(tree_axes) > 3:
-            raise InputError(
-                f"The grid {shape} has more than three axes. Name one with --component-axis, or use --select."
-            )
-        edges = list(shape)
-
-        def padded() -> int:
-            return fields * math.prod(NODE * -(-n // NODE) if a in tree_axes else n for a, n in enumerate(edges))
-
-        if padded() > _WHOLE_VALUES[len(tree_axes)]:
-            while padded() > _BRICK_VALUES[len(tree_axes)] and max(edges) > NODE:
-                splittable = [axis for axis in tree_axes if edges[axis] > NODE]
-                axis = max(splittable, key=lambda a: edges[a] / (_ROW_PREFERENCE if a == tree_axes[-1] else 1))
-                edges[axis] = 1 << ((edges[axis] - 1).bit_length() - 1)
-        bricks = cls(fields, shape, tree_axes, tuple(edges))
-        if bricks.channels > MOST_CHANNELS:
-            raise InputError(f"{fields} fields are too many for one job. Treat their axis as one of the grid.")
-        return bricks
-
-    @property
-    def channels(self) -> int:
-        """Trees in a brick: one for each field and each slice of the thin axes."""
-        return self.fields * math.prod(n for axis, n in enumerate(self.shape) if axis not in self.tree_axes)
+        return cls(fields, shape, choose_edges(fields, shape))
 
     @property
     def counts(self) -> tuple[int, ...]:
@@ -64,19 +69,9 @@ class Bricks:
         return self.fields * math.prod(self.edges)
 
     @property
-    def block_size(self) -> int:
-        return int(ORDER ** max(2, len(self.tree_axes)))
-
-    def blocks_in(self, shape: tuple[int, ...]) -> int:
-        """The most that the trees of a brick, or of the whole grid, can hold."""
-        if len(self.tree_axes) > 1:
-            return self.channels * math.prod(-(-shape[axis] // ORDER) for axis in self.tree_axes)
-        length, edge = shape[self.tree_axes[0]], self.edges[self.tree_axes[0]]
-
-        def in_brick(points: int) -> int:
-            return 1 + sum(-(-points // (BUNDLE << level)) for level in range(level_count(points))) if points else 0
-
-        return self.channels * (length // edge * in_brick(edge) + in_brick(length % edge))
+    def work_values(self) -> int:
+        """What a full brick comes to while it is worked on."""
+        return self.values
 
     def box(self, part: int) -> Box:
         place = np.unravel_index(part, self.counts)
@@ -87,17 +82,3 @@ class Bricks:
         """The bricks that touch `box`."""
         ranges = [np.arange(s.start // edge, -(-s.stop // edge)) for s, edge in zip(box, self.edges, strict=True)]
         return np.ravel_multi_index(np.ix_(*ranges), self.counts).reshape(-1)
-
-    def to_trees(self, values: np.ndarray) -> np.ndarray:
-        """A view of (..., *grid) with the thin axes moved in front of the tree axes."""
-        if len(self.tree_axes) == len(self.shape):
-            return values
-        return np.moveaxis(values, self._from_end(), range(-len(self.tree_axes), 0))
-
-    def from_trees(self, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        """A view (fields, *shape) of (fields, points) in the order of `to_trees`."""
-        ordered = values.reshape(len(values), *self.to_trees(np.broadcast_to(0, shape)).shape)
-        return np.moveaxis(ordered, range(-len(self.tree_axes), 0), self._from_end())
-
-    def _from_end(self) -> list[int]:
-        return [axis - len(self.shape) for axis in self.tree_axes]

@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass, replace
 
+from streampod.core.series import Access
 from streampod.reading.bricks import Bricks
-from streampod.sources.protocol import Access
 
 MIB = 1 << 20
 BATCH_VALUES = 1 << 18  # small snapshots are handled this many values at a time
@@ -33,15 +33,17 @@ class ReadPlan:
 
 
 def batch_size(bricks: Bricks, longest_run: int) -> int:
-    return max(1, min(1024, longest_run, BATCH_VALUES // (bricks.blocks_in(bricks.edges) * bricks.block_size)))
+    return max(1, min(1024, longest_run, BATCH_VALUES // bricks.work_values))
 
 
 def plan_reads(
-    bricks: Bricks, access: Access, itemsize: int, longest_run: int, work_bytes: int, spare: int, threads: int
-) -> ReadPlan:
-    """`work_bytes` is what a worker needs beside its window. If even the smallest plan exceeds `spare`, that one.
+    bricks: Bricks, access: Access, itemsize: int, longest_run: int, work_bytes: int, spare: int, threads: int,
+    whole_chunks: bool = False,
+) -> ReadPlan:  # fmt: skip
+    """The plan that reads each chunk most nearly once, and then uses the most threads. `work_bytes` is what a worker
+    needs beside its window. Where no plan fits `spare`, the smallest is returned.
 
-    Reading each chunk once comes before using every thread.
+    With `whole_chunks`, a window rather passes through a scratch file than holds only some of a chunk's steps.
     """
     batch = batch_size(bricks, longest_run)
     sizes = (longest_run, *bricks.shape)
@@ -81,7 +83,8 @@ def plan_reads(
         # A column of chunks through time is read once, and leaves the scratch file a few steps at a time.
         across_time = [ideal[0], *window[1:]]
         column = window_bytes([ideal[0], *chunks[1:]])
-        spill = rereads(window) > _MOST_REREADS * rereads(across_time) and column <= buffer
+        worthwhile = rereads(window) > (1 if whole_chunks else _MOST_REREADS) * rereads(across_time)
+        spill = worthwhile and column <= buffer
         window = across_time if spill else window
         return ReadPlan(
             workers=workers, reserve=False, batch=batch, steps=window[0], edges=tuple(window[1:]),

@@ -1,30 +1,27 @@
 """Reading the wanted bricks of a series, on several threads, and handing them to whoever works on them."""
 
 import math
-import os
-import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice, product
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
-from streampod.arrays import Bools, Box, Floats, aligned_empty, box_shape, relative_box
-from streampod.catalog import Catalog, Run
-from streampod.context import Context
-from streampod.errors import InputError
-from streampod.progress import Stage
+from streampod.core.arrays import Bools, Box, Floats, aligned_empty, box_shape, relative_box
+from streampod.core.catalog import Catalog, RowRange
+from streampod.core.retry import read_patiently
+from streampod.core.series import Series
+from streampod.errors import BudgetError, InputError
 from streampod.reading.bricks import Bricks
 from streampod.reading.plan import ReadPlan
-from streampod.sources.protocol import Series
+from streampod.runtime.context import Context
+from streampod.runtime.progress import Stage
+from streampod.store.scratch import ScratchFile
 
-Value = TypeVar("Value")
-
-RETRY_PAUSES = (0.05, 0.25, 1.0, 3.0)
 _CACHED_RATE = 1.5e9  # bytes a second, beyond which a read has no time to wait for a device
 _LONGEST_WAIT = 0.5  # seconds that snapshots from a slow source wait for their batch to fill
 
@@ -34,7 +31,7 @@ class Piece(NamedTuple):
 
     values: Floats  # (rows, fields, *brick)
     part: int
-    run: Run
+    source: RowRange
     row: int  # the first stored row
     times: Floats
 
@@ -43,8 +40,8 @@ Consumer = Callable[[Piece], None]
 
 
 class Window(NamedTuple):
-    source: int  # the input's index in the series
-    run: Run
+    number: int  # of the input in the series
+    source: RowRange
     steps: range
     box: Box
     parts: list[tuple[int, Box]]  # each brick, and its place in the window
@@ -64,8 +61,7 @@ class Scan:
     plan: ReadPlan
     scratch: Path | None  # where windows spill; None for the system's temporary folder
     context: Context
-    # For consumers that change no value: gives a window without reading it, where it can.
-    lend: Callable[[int, range, Box], tuple[Floats, Floats] | None] | None = None
+    borrows: bool = False  # the consumers change no value, so they may get the series' own memory
 
     def brick_bytes(self, wanted: Bools) -> int:
         """The bytes of values in the wanted `[row, part]`."""
@@ -82,26 +78,26 @@ class Scan:
             )
             parts = self.bricks.parts_in(box)
             boxes.append((box, parts, [(part, relative_box(self.bricks.box(part), box)) for part in parts.tolist()]))
-        whole_chunks = (self.series.access.chunks or (1,))[0] > 1
+        chunk = (self.series.access.chunks or (1,))[0]
         everything = bool(wanted.all())
-        for source, run in self.catalog.readable(self.series):
-            end = run.first_step + run.steps
-            for start in range(run.first_step - run.first_step % self.plan.steps, end, self.plan.steps):
-                steps = range(max(start, run.first_step), min(start + self.plan.steps, end))
-                row = run.row + steps.start - run.first_step
+        for index, source in self.catalog.readable(self.series):
+            first, end = source.first_step, source.first_step + source.steps
+            for start in range(first - first % self.plan.steps, end, self.plan.steps):
+                steps = range(max(start, first), min(start + self.plan.steps, end))
+                row = source.row + steps.start - first
                 for box, parts, places in boxes:
                     if everything:
-                        yield Window(source, run, steps, box, places)
+                        yield Window(index, source, steps, box, places)
                         continue
-                    spans = true_spans(np.asarray(wanted[row : row + len(steps), parts].any(axis=1)))
-                    for first, stop in [(spans[0][0], spans[-1][1])] if whole_chunks and spans else spans:
-                        yield Window(source, run, steps[first:stop], box, places)
+                    flags = np.asarray(wanted[row : row + len(steps), parts].any(axis=1))
+                    for some in _joined_within_chunks([steps[a:b] for a, b in true_spans(flags)], chunk):
+                        yield Window(index, source, some, box, places)
 
     def run(self, wanted: Bools, make_consumer: Callable[[], Consumer], stage: Stage, *, lenient: bool = False) -> None:
         """Pass this rank's share of the wanted `[row, part]` to the consumers. `lenient` passes over bad inputs."""
-        windows, team = self.windows(wanted), self.context.team
-        if team.size > 1:
-            mine = team.share(range(sum(1 for _ in self.windows(wanted))))
+        windows, ranks = self.windows(wanted), self.context.ranks
+        if ranks.size > 1:
+            mine = ranks.my_share(range(sum(1 for _ in self.windows(wanted))))
             windows = islice(windows, mine[0], mine[-1] + 1) if mine else iter(())
         reader = _Reader(self, lenient)
 
@@ -110,14 +106,14 @@ class Scan:
 
             def work(task: Window | Filled) -> None:
                 for window, values, times in [task] if isinstance(task, Filled) else reader.fill(task):
-                    row = window.run.row + window.steps.start - window.run.first_step
+                    row = window.source.row + window.steps.start - window.source.first_step
                     for part, place in window.parts:
                         for first, stop in true_spans(wanted[row : row + len(values), part]):
                             for start in range(first, stop, self.plan.batch):
                                 some = slice(start, min(start + self.plan.batch, stop))
                                 brick = values[(some, slice(None), *place)]
-                                consume(Piece(brick, part, window.run, row + start, times[some]))
-                                stage.advance(brick.nbytes * team.size)
+                                consume(Piece(brick, part, window.source, row + start, times[some]))
+                                stage.advance(brick.nbytes * ranks.size)
                         self.context.check_stop()
 
             return work
@@ -131,6 +127,17 @@ def true_spans(flags: Bools) -> list[tuple[int, int]]:
         return [(0, 1)] if flags[0] else []
     edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).tolist()
     return list(zip(edges[::2], edges[1::2], strict=True))
+
+
+def _joined_within_chunks(spans: list[range], chunk: int) -> list[range]:
+    """Spans of steps that meet in one chunk become one."""
+    joined = spans[:1]
+    for span in spans[1:]:
+        if span.start // chunk == joined[-1][-1] // chunk:
+            joined[-1] = range(joined[-1].start, span.stop)
+        else:
+            joined.append(span)
+    return joined
 
 
 class _Reader:
@@ -163,15 +170,15 @@ class _Reader:
 
     def fill(self, window: Window) -> Iterator[Filled]:
         try:
-            if self._scan.lend and (lent := self._scan.lend(window.source, window.steps, window.box)):
+            if self._scan.borrows and (lent := self._scan.series.lend(window.number, window.steps, window.box)):
                 yield Filled(window, *lent)
             elif self._scan.plan.spill:
                 yield from self._fill_through_scratch(window)
             else:
                 values = self._buffer(len(window.steps), window.box)
                 yield Filled(window, values, self._read(window, window.steps, window.box, values))
-        except InputError:
-            if not self._lenient:
+        except InputError as error:
+            if not self._lenient or isinstance(error, BudgetError):
                 raise
 
     def _fill_stepwise(self, window: Window) -> Iterator[Filled]:
@@ -182,9 +189,8 @@ class _Reader:
             deadline, count = time.monotonic() + _LONGEST_WAIT, 0
             try:
                 while count < len(steps) and (not count or time.monotonic() < deadline):
-                    times[count] = self._read(window, steps[count : count + 1], window.box, values[count : count + 1])[
-                        0
-                    ]
+                    one = slice(count, count + 1)
+                    times[one] = self._read(window, steps[one], window.box, values[one])
                     count += 1
             except BaseException as error:
                 if self._lenient and isinstance(error, InputError):
@@ -202,13 +208,12 @@ class _Reader:
         most_points = scan.plan.buffer_bytes * math.prod(box_shape(window.box)) // (step_bytes * len(steps))
         assert scan.series.access.chunks
         boxes = list(_chunk_boxes(window.box, scan.series.access.chunks[1:], most_points))
-        with tempfile.TemporaryFile(dir=scan.scratch) as file:
+        with ScratchFile(scan.scratch) as file:
             for box in boxes:
                 scan.context.check_stop()
                 values = self._buffer(len(steps), box)
                 times = self._read(window, steps, box, values)
-                file.write(values.data)
-            file.flush()
+                file.append(values.data)
             at_once = max(1, scan.plan.buffer_bytes // step_bytes)
             for start in range(0, len(steps), at_once):
                 some = steps[start : start + at_once]
@@ -218,15 +223,16 @@ class _Reader:
                     size = target[0].nbytes
                     for first in range(0, len(some), count := max(1, (1 << 20) // size)):
                         rows = target[first : first + count]
-                        content = os.pread(file.fileno(), rows.nbytes, offset + (start + first) * size)
-                        rows[...] = np.frombuffer(content, values.dtype).reshape(rows.shape)
+                        content = np.empty_like(rows, order="C")
+                        file.read_into(content.data, offset + (start + first) * size)
+                        rows[...] = content
                     offset += len(steps) * size
                 yield Filled(window._replace(steps=some), values, times[start : start + len(some)])
 
     def _read(self, window: Window, steps: range, box: Box, out: Floats) -> Floats:
         timed = self._may_wait  # asking for the thread's time is a slow call
         wall, busy = time.perf_counter(), timed and time.thread_time()
-        times = read_patiently(lambda: self._scan.series.read(window.source, steps, box, out), window.run.name)
+        times = read_patiently(lambda: self._scan.series.read(window.number, steps, box, out), window.source.name)
         wall = time.perf_counter() - wall
         waited = timed and wall > 3 * (time.thread_time() - busy)
         self._may_wait = out.nbytes < _CACHED_RATE * wall
@@ -234,22 +240,6 @@ class _Reader:
         if self._waiting > 0.5:
             self.slow.set()
         return times
-
-
-def read_patiently(read: Callable[[], Value], name: str) -> Value:
-    """Try again after an error of the device or the network, which often passes."""
-    pauses = iter(RETRY_PAUSES)
-    while True:
-        try:
-            return read()
-        except OSError as error:
-            pause = None if isinstance(error, FileNotFoundError | PermissionError) else next(pauses, None)
-            if pause is None:
-                raise InputError(
-                    f"{name}: cannot be read ({error.strerror or error}). Check the file and its disk, and run the "
-                    "job again: it goes on from here."
-                ) from error
-            time.sleep(pause)
 
 
 def _chunk_boxes(box: Box, chunks: tuple[int, ...], most_points: int) -> Iterator[Box]:

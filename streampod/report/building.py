@@ -1,51 +1,39 @@
 """The sections of a result's report, and writing it."""
 
-from functools import partial
+import importlib
+from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-import numpy as np
-
-from streampod.analyses.presentation import report_sections
-from streampod.context import Context
-from streampod.errors import InputError
-from streampod.export.contents import energy_shares
-from streampod.export.mesh import vectors_of
-from streampod.export.region import load_render_kernels
+from streampod.analyses.base import is_stored, load_analysis
+from streampod.analyses.registry import ENTRIES, Entry
+from streampod.core.wording import bound_text, size_text
+from streampod.errors import BudgetError, InputError
 from streampod.export.targets import Targets
-from streampod.fields import Combination
-from streampod.legendre.basis import LegendreBasis
-from streampod.report.detail import draw_detail, sampled_rows
-from streampod.report.field_plots import draw_fields, mode_title
-from streampod.report.histories import Timeline, draw_histories, draw_portraits
 from streampod.report.methods import methods_section, series_text
 from streampod.report.page import page
-from streampod.report.sections import Plot, Rows, Section
-from streampod.report.spectrum import draw_spectrum, eigenvalue_band
+from streampod.report.sections import Plot, Section
 from streampod.report.style import matplotlib_part
-from streampod.report.views import Viewer
-from streampod.stored import StoredResult
-from streampod.wording import bound_text, count_text, size_text
+from streampod.runtime.budget import MIB
+from streampod.runtime.context import Context
+from streampod.stored.analyses import saved_bytes
+from streampod.stored.result import StoredResult
 
-if TYPE_CHECKING:
-    from streampod.result import Result
-
-_LEADING_MODES, _TABLE_ROWS, _MOST_PANELS = 6, 10, 36
-_DRAWING_BYTES = 64 << 20
+_DRAWING_BYTES = 64 * MIB
+_SNAPSHOT_BYTES = 400  # for the histories of a few coefficients, with their spectra
 
 
-def write_report(result: "Result", target: Path, context: Context, overwrite: bool) -> None:
-    stored = result._stored
+def write_report(stored: StoredResult, target: Path, context: Context, overwrite: bool) -> None:
     if target.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{target}: the report is an HTML page. End the name with .html.")
     for module in ("figure", "backends.backend_agg"):
         matplotlib_part(module)
+    stored.series.prepare(context.budget)
+    context.budget.require(_least_bytes(stored), "the report")
     targets = Targets(stored, overwrite)
     with targets.writing(target), targets.claim(target).open("w", encoding="utf-8") as file:
-        load_render_kernels(stored)
-        viewer = Viewer(stored)
-        context.budget.require(viewer.region.render_bytes + _DRAWING_BYTES, "the report")
-        sections = _sections(result, viewer, context)
+        sections = [*analysis_sections(stored, context), methods_section(stored)]
+        if notices := stored.summary["notices"]:
+            sections.append(Section("Notices of the run", notices))
         plots = sum(isinstance(part, Plot) for section in sections for part in section.parts)
         with context.reporter.stage("report", plots) as stage:
 
@@ -56,6 +44,15 @@ def write_report(result: "Result", target: Path, context: Context, overwrite: bo
             title = f"Proper orthogonal decomposition: {stored.folder.root.name}"
             file.writelines(page(title, series_text(stored), _headlines(stored), sections, plotted))
     context.reporter.fact(f"wrote the report to {target}")
+
+
+def _least_bytes(stored: StoredResult) -> int:
+    """An analysis's arrays are held twice: as they are stored, and as its attributes."""
+    analyses = sum(saved_bytes(stored, entry.name) for entry in ENTRIES)
+    one_field = stored.basis.render_bytes(2 if analyses else 1)  # theirs may be complex
+    return (
+        max(one_field, stored.mean.render_bytes()) + _DRAWING_BYTES + _SNAPSHOT_BYTES * len(stored.order) + 2 * analyses
+    )
 
 
 def _headlines(stored: StoredResult) -> dict[str, str]:
@@ -69,84 +66,20 @@ def _headlines(stored: StoredResult) -> dict[str, str]:
     }
 
 
-def _sections(result: "Result", viewer: Viewer, context: Context) -> list[Section]:
-    stored = result._stored
-    leading = np.arange(min(stored.rank, _LEADING_MODES))
-    viewer.aim(Combination(stored.modes, leading, np.ones(len(leading)), 0.0))
-    mean = partial(draw_fields, viewer=viewer, fields=result._mean(), numbers=[0], titles=["mean"])
-    role = "It was subtracted from every snapshot." if stored.settings.center else "It was not subtracted."
-    sections = [_spectrum(stored)]
-    if stored.rank:
-        sections += [_modes(result, viewer), _coefficients(stored)]
-    sections += [Section("Mean", [Plot(mean, f"The mean in time. {role}")]), _detail(stored, viewer)]
-    sections += [*report_sections(result, context), methods_section(stored)]
-    notices = stored.summary["notices"]
-    return [*sections, Section("Notices of the run", notices)] if notices else sections
+def analysis_sections(stored: StoredResult, context: Context) -> Iterator[Section]:
+    """Those of each stored analysis, in the order of the registry. No plot is drawn yet."""
+    for entry in ENTRIES:
+        if is_stored(stored, entry):
+            yield from _sections_of(entry, stored, context)
 
 
-def _spectrum(stored: StoredResult) -> Section:
-    if not stored.summary["energy"]:
-        return Section("Spectrum", ["The snapshots have no energy, so there are no modes."])
-    caption = (
-        "The eigenvalues of the uncompressed snapshots lie within the certified band, and so does the energy that the "
-        "modes keep. Neighbours whose sampling errors overlap may be mixed, and are best read together."
-    )
-    if stored.settings.modes == "auto":
-        caption += " The dashed line is the noise floor: the modes beyond it cannot be told from white noise."
-    shares, (low, high) = energy_shares(stored), eigenvalue_band(stored)
-    rows = [
-        [
-            f"{k + 1}",
-            f"{stored.eigenvalues[k]:.5g}",
-            f"± {max(high[k] - stored.eigenvalues[k], stored.eigenvalues[k] - low[k]):.1e}",
-            f"{100 * shares[k]:.2f} %",
-            f"{100 * total:.2f} %",
-        ]
-        for k, total in enumerate(np.cumsum(shares[: min(stored.rank, _TABLE_ROWS)]))
-    ]
-    table = [Rows(["mode", "eigenvalue", "certified to", "energy", "cumulative"], rows)] if rows else []
-    return Section("Spectrum", [Plot(partial(draw_spectrum, stored=stored), caption), *table])
-
-
-def _modes(result: "Result", viewer: Viewer) -> Section:
-    stored, layout = result._stored, viewer.layout
-    panels = viewer.fields * len(viewer.cuts())
-    count, together = min(stored.rank, _LEADING_MODES, _MOST_PANELS // panels), 2 if panels == 1 else 1
-    notes = [
-        f"{count} of {count_text(stored.rank, 'mode')}, with the share of the energy in brackets.",
-        viewer.is_zoomed and "The pictures show the part of the domain where they are strong.",
-        len(viewer.long) > 2 and "Each is cut by three planes, laid where the modes are strong.",
-        vectors_of(layout)
-        and len(layout.coordinates) + len(viewer.long) > 2
-        and "Arrows show the vector within the plane.",
-        viewer.fields < len(layout.fields)
-        and f"Of the {len(layout.fields)} fields, the first {viewer.fields} are shown.",
-        layout.shape != stored.layout.shape and "They are drawn on a coarser level than the finest.",
-    ]
-    plots = []
-    for first in range(0, count, together):
-        numbers = range(first, min(count, first + together))
-        titles = [mode_title(stored, mode) for mode in numbers]
-        plots.append(Plot(partial(draw_fields, viewer=viewer, fields=result.modes, numbers=numbers, titles=titles), ""))
-    return Section("Leading modes", [" ".join(note for note in notes if isinstance(note, str)), *plots])
-
-
-def _coefficients(stored: StoredResult) -> Section:
-    caption = "The coefficients in time, and their power spectra relative to each one's peak (Hann window)."
-    if Timeline.of(stored).step is None:
-        caption = "The coefficients in time. The snapshots are too few, or too unevenly spaced, for power spectra."
-    plots = [Plot(partial(draw_histories, stored=stored, count=min(stored.rank, _LEADING_MODES)), caption)]
-    if stored.rank > 1:
-        caption = "Phase portraits. Two modes that trace a circle are one travelling structure."
-        plots.append(Plot(partial(draw_portraits, stored=stored), caption))
-    return Section("Coefficients", plots)
-
-
-def _detail(stored: StoredResult, viewer: Viewer) -> Section:
-    legendre = isinstance(stored.basis, LegendreBasis)
-    shown = "The share of the wavelet coefficients that is stored" if legendre else "The finest level that is stored"
-    caption = (
-        f"{shown} at each place, averaged over {count_text(len(sampled_rows(stored)), 'snapshot')} spread over the "
-        "series. It is high where the fields have fine structure, edges or noise."
-    )
-    return Section("Where the store keeps detail", [Plot(partial(draw_detail, stored=stored, viewer=viewer), caption)])
+def _sections_of(entry: Entry, stored: StoredResult, context: Context) -> list[Section]:
+    """An analysis that cannot be loaded gets a section that says why."""
+    try:
+        analysis = load_analysis(stored, entry, context)
+    except InputError as error:
+        if isinstance(error, BudgetError):
+            raise
+        return [Section(entry.title, [str(error)])]
+    plots = importlib.import_module(f"{__package__}.plots.{entry.module}")
+    return list(plots.sections(analysis, stored, entry.title))

@@ -6,13 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from streampod.export.contents import energy_shares
+from streampod.bases.fieldset import FieldSet
+from streampod.core.series import Layout
 from streampod.export.mesh import direction, is_even, vectors_of
-from streampod.fields import Fields
 from streampod.report.style import BLUE, MASKED, WIDTH, literal, matplotlib_part, with_units
 from streampod.report.views import Picture, Viewer
-from streampod.sources.protocol import Layout
-from streampod.stored import StoredResult
+from streampod.stored.result import StoredResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,18 +22,18 @@ _TRUE_SHAPES = (0.15, 3.0)  # height over width, within which lengths are drawn 
 
 
 def draw_fields(
-    figure: "Figure", viewer: Viewer, fields: Fields, numbers: Sequence[int], titles: Sequence[str]
+    figure: "Figure", viewer: Viewer, fields: FieldSet, numbers: Sequence[int], titles: Sequence[str]
 ) -> None:
     """Draw `fields[n]` for each of `numbers` (the real part, if complex), and set the figure's height to fit.
 
-    `viewer` is `Viewer(stored)`. Each field and slice gets a panel.
+    `viewer` is `Viewer(fields.basis)`. Each field and slice gets a panel.
     """
     panels = viewer.fields * len(viewer.cuts())
     columns = 3 if panels % 3 == 0 else min(2, panels * len(numbers))
     rows = math.ceil(panels * len(numbers) / columns)
     place, tallest = 0, 0.0
     for number, title in zip(numbers, titles, strict=True):
-        pictures = viewer.pictures(fields._combination(number))
+        pictures = viewer.pictures(fields, number)
         pictures = [picture._replace(values=picture.values.real.copy()) for picture in pictures]
         for field, name in enumerate(viewer.layout.fields[: viewer.fields]):
             colours = _colours(np.concatenate([picture.values[field].ravel() for picture in pictures]))
@@ -50,13 +49,13 @@ def draw_fields(
 
 
 def mode_title(stored: StoredResult, mode: int) -> str:
-    return f"mode {mode + 1} ({100 * energy_shares(stored)[mode]:.3g} %)"
+    return f"mode {mode + 1} ({100 * stored.energy_shares[mode]:.3g} %)"
 
 
-def draw_mode(figure: "Figure", stored: StoredResult, modes: Fields, mode: int) -> None:
-    viewer = Viewer(stored)
-    viewer.aim(modes._combination(mode))
-    draw_fields(figure, viewer, modes, [mode], [mode_title(stored, mode)])
+def draw_mode(figure: "Figure", stored: StoredResult, mode: int) -> None:
+    viewer = Viewer(stored.basis)
+    viewer.aim(stored.modes, mode)
+    draw_fields(figure, viewer, stored.modes, [mode], [mode_title(stored, mode)])
 
 
 def fit_height(figure: "Figure", rows: int, columns: float, shape: float) -> None:

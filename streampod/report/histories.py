@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from streampod.arrays import Floats
+from streampod.core.arrays import Floats
 from streampod.export.dates import decimal_years
-from streampod.export.product import time_table
+from streampod.export.spec import time_table
 from streampod.report.style import BLUE, GREY, literal, matplotlib_part
-from streampod.stored import StoredResult
+from streampod.stored.result import StoredResult
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,13 +19,13 @@ _UNEVEN = 0.15  # of the usual step; months and leap years stay within it
 _LONGEST_WINDOW = 2048
 
 
-class Timeline(NamedTuple):
+class TimeAxis(NamedTuple):
     values: Floats
     label: str
     frequency_label: str
 
     @classmethod
-    def of(cls, stored: StoredResult) -> "Timeline":
+    def of(cls, stored: StoredResult) -> "TimeAxis":
         time = time_table(stored)
         units = time.attributes.get("units", "")
         if not stored.summary["timed"] or (np.diff(time.values) <= 0).any():
@@ -60,12 +60,12 @@ def power_spectrum(series: Floats, step: float) -> tuple[Floats, Floats]:
 
 
 def draw_histories(figure: "Figure", stored: StoredResult, count: int) -> None:
-    timeline = Timeline.of(stored)
+    timeline = TimeAxis.of(stored)
     step, times = timeline.step, timeline.values
     figure.set_figheight(0.95 * count + 0.7)
     rows = figure.subplots(count, 2 if step else 1, sharex="col", squeeze=False, width_ratios=[2, 1] if step else None)
     for mode, row in enumerate(rows):
-        series = stored.coefficients[:, mode]
+        series = stored.coefficient_columns(np.array([mode]))[:, 0]
         row[0].axhline(0, color=GREY, linewidth=0.6)
         if len(series) > _MOST_POINTS:
             starts = np.linspace(0, len(series), _MOST_POINTS, endpoint=False).astype(int)
@@ -89,12 +89,12 @@ def draw_histories(figure: "Figure", stored: StoredResult, count: int) -> None:
 
 def draw_portraits(figure: "Figure", stored: StoredResult) -> None:
     pairs = [pair for pair in ((0, 1), (0, 2), (2, 3) if stored.rank > 3 else (1, 2)) if pair[1] < stored.rank]
-    timeline = Timeline.of(stored)
+    timeline = TimeAxis.of(stored)
     figure.set_figheight(3.0)
     shown = slice(None, None, -(-len(timeline.values) // (10 * _MOST_POINTS)))
     row = figure.subplots(1, 3)
     for axes, pair in zip(row, pairs, strict=False):
-        points = stored.coefficients[shown, pair].T
+        points = stored.coefficient_columns(np.array(pair))[shown].T
         if points.shape[1] <= _MOST_POINTS:
             axes.plot(*points, color=GREY, linewidth=0.4, alpha=0.6, zorder=1)
         dots = axes.scatter(*points, np.clip(3000 / points.shape[1], 1, 14), timeline.values[shown], linewidths=0)

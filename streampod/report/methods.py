@@ -1,15 +1,16 @@
 """What was done, in words that a paper could take over."""
 
+import math
 import os
 
-import streampod
-from streampod.adaptive.basis import AdaptiveBasis
+from streampod.analyses.summary import TextRows
+from streampod.core.settings import Settings
+from streampod.core.version import VERSION
+from streampod.core.wording import bound_text, count_text, flag, shape_text, size_text
 from streampod.export.dates import date_texts
-from streampod.export.product import time_table
-from streampod.report.sections import Rows, Section
-from streampod.settings import Settings, flag
-from streampod.stored import StoredResult
-from streampod.wording import bound_text, count_text, shape_text, size_text
+from streampod.export.spec import time_table
+from streampod.report.sections import Section
+from streampod.stored.result import StoredResult
 
 _WEIGHTS = {None: "equal weights", "cells": "the cell sizes as weights", "coslat": "cos(latitude) as weights"}
 _GAPS = {
@@ -24,7 +25,7 @@ def series_text(stored: StoredResult) -> str:
         f"{count_text(len(stored.order), 'snapshot')} of {', '.join(stored.layout.fields)} "
         f"on {shape_text(stored.layout.shape)} points"
     )
-    if isinstance(stored.basis, AdaptiveBasis):
+    if stored.basis.level is not None:
         text += " at the finest level"
     if not stored.summary["timed"]:
         return text
@@ -48,11 +49,13 @@ def methods_section(stored: StoredResult) -> Section:
         not (settings.center or settings.anomaly or settings.detrend) and "The mean in time was not subtracted.",
     ]
     treated = " ".join(text for text in treatments if text)
-    floor = " The rank is the noise floor by the threshold of Gavish and Donoho (2014)." * (settings.modes == "auto")
+    floor = (
+        " The rank is the noise floor by the threshold of Gavish and Donoho (2014)." if settings.modes == "auto" else ""
+    )
     done = (
         f"The proper orthogonal decomposition of {series_text(stored)}, was computed with streampod "
-        f"{streampod.__version__} by the method of snapshots (Sirovich 1987). {treated} "
-        f"The snapshots were compressed with {_wavelets(stored)}, which lost at most "
+        f"{VERSION} by the method of snapshots (Sirovich 1987). {treated} "
+        f"The snapshots were compressed with {stored.basis.describe().wavelets}, which lost at most "
         f"{bound_text(summary['compression_error'])} of their energy. The reconstruction from "
         f"{count_text(stored.rank, 'mode')} loses at most {bound_text(summary['error_bound'])} of the energy; this is "
         f"a bound that covers compression, truncation and rounding.{floor}"
@@ -64,27 +67,15 @@ def methods_section(stored: StoredResult) -> Section:
         "energy that is lost, Σ‖u − rebuilt‖² / Σ‖u‖². Sampling errors are λ √(2 / N) (North et al. 1982), "
         "which holds for independent snapshots and is too small for correlated ones."
     )
-    return Section("Methods", [done, conventions, Rows(["setting", "value"], _settings_rows(stored))])
-
-
-def _wavelets(stored: StoredResult) -> str:
-    if not isinstance(stored.basis, AdaptiveBasis):
-        return "orthonormal Legendre multiwavelets (Alpert 1993)"
-    geometry = stored.basis.geometry
-    return (
-        f"CDF{geometry.order}/{geometry.lifting} wavelets on adaptive blocks of "
-        f"{shape_text([count + 1 for count in geometry.intervals])} points, down to level {stored.basis.level} "
-        "(the wPOD of Krah, Engels, Schneider and Reiss)"
-    )
+    return Section("Methods", [done, conventions, TextRows(["setting", "value"], _settings_rows(stored))])
 
 
 def _inner_product(stored: StoredResult) -> str:
     settings = stored.settings
-    if isinstance(stored.basis, AdaptiveBasis):
-        text = "the integral of the interpolated fields' product over the domain, divided by its volume"
-    else:
+    if (text := stored.basis.describe().inner_product) is None:
         weights = _WEIGHTS.get(settings.weights) or f"the weights in {os.path.basename(settings.weights or '')}"
-        text = f"the mean of u v over the {'unmasked ' * stored.basis.leaks}points, with {weights}"
+        masked = stored.basis.unmasked_values < len(stored.layout.fields) * math.prod(stored.layout.shape)
+        text = f"the mean of u v over the {'unmasked ' if masked else ''}points, with {weights}"
     if len(stored.layout.fields) > 1:
         text += ", summed over the fields"
     factors = [
@@ -96,10 +87,11 @@ def _inner_product(stored: StoredResult) -> str:
 
 def _settings_rows(stored: StoredResult) -> list[list[str]]:
     """Files go by their names alone: the page is made to be passed on."""
-    names = list(dict.fromkeys(os.path.basename(run.name) for run in stored.series.catalog().runs))
+    names = list(dict.fromkeys(os.path.basename(each.name) for each in stored.series.catalog().ranges))
     inputs = ", ".join(names) if len(names) < 4 else f"{names[0]} to {names[-1]} ({len(names):,} inputs)"
     rows = [["input", f"{inputs}; {size_text(stored.summary['input_bytes'])}"]]
     given, usual = (values.pop("read") | values for values in (stored.settings.to_json(), Settings().to_json()))
+    del given["error_given"]  # which is no option
     given["tolerance"] = stored.summary["tolerance"]
     for name, value in given.items():
         if value is not None and (value != usual[name] or name == "error"):
@@ -111,7 +103,7 @@ def _settings_rows(stored: StoredResult) -> list[list[str]]:
             texts = [os.path.basename(text) for text in texts] if name in ("lists", "weights", "mask") else texts
             rows.append(
                 [
-                    flag({"fields": "field", "lists": "list"}.get(name, name)),
+                    flag(name),
                     "yes" if value is True else ", ".join(texts),
                 ]
             )

@@ -5,9 +5,10 @@ import gc
 import io
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
+from streampod.analyses.summary import TextRows
 from streampod.export.markup import as_text
-from streampod.export.product import SIGNATURE
-from streampod.report.sections import Plot, Rows, Section
+from streampod.export.spec import SIGNATURE
+from streampod.report.sections import Plot, Section
 from streampod.report.style import WIDTH, matplotlib_part, plot_style
 
 _DOTS_PER_INCH = 150
@@ -61,7 +62,7 @@ def page(
                 gc.collect()  # a figure is a cycle of references, with megabytes of pixels
                 plotted()
             else:
-                yield _table(part) if isinstance(part, Rows) else f"<p>{as_text(part)}</p>\n"
+                yield _table(part) if isinstance(part, TextRows) else f"<p>{as_text(part)}</p>\n"
         yield "</section>\n"
     yield f"<footer>This page was {SIGNATURE}.</footer>\n</body>\n</html>\n"
 
@@ -78,7 +79,7 @@ def _figure(plot: Plot) -> str:
     return f'<figure><img alt="{caption or "Plot"}" src="data:image/png;base64,{source}">{described}</figure>\n'
 
 
-def _table(table: Rows) -> str:
+def _table(table: TextRows) -> str:
     def row(cells: Sequence[str], tag: str) -> str:
         return f"<tr>{''.join(f'<{tag}>{as_text(cell)}</{tag}>' for cell in cells)}</tr>\n"
 

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
+from streampod.analyses.summary import TextRows
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -18,18 +20,11 @@ class Plot(NamedTuple):
     caption: str
 
 
-class Rows(NamedTuple):
-    """A table."""
-
-    header: Sequence[str]
-    rows: Sequence[Sequence[str]]
-
-
 class Section(NamedTuple):
     """A heading with paragraphs, plots and tables.
 
-    Section("DMD", ["Exact DMD of rank 12.", Plot(draw_circle, "Eigenvalues."), Rows(["mode", "frequency"], rows)])
+    Section("DMD", ["Exact DMD of rank 12.", Plot(draw_circle, "Eigenvalues."), TextRows(["mode", "frequency"], rows)])
     """
 
     title: str
-    parts: Sequence[str | Plot | Rows]
+    parts: Sequence[str | Plot | TextRows]

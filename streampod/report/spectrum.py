@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from streampod.arrays import Floats
-from streampod.export.contents import energy_shares, sampling_errors, series_scale
+from streampod.analyses.pod import eigenvalue_band, sampling_errors
+from streampod.core.arrays import Floats
 from streampod.report.style import BLUE, GREY, ORANGE, matplotlib_part
-from streampod.stored import StoredResult
+from streampod.stored.result import StoredResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,17 +17,9 @@ if TYPE_CHECKING:
 _MOST_MARKERS = 80
 
 
-def eigenvalue_band(stored: StoredResult) -> tuple[Floats, Floats]:
-    """The input's eigenvalues lie between these: no singular value moves by more than the compression error (Weyl)."""
-    certificate, scale = stored.solution.certificate, series_scale(stored)
-    shift, noise = math.sqrt(certificate.lost_energy / scale), certificate.noise / scale
-    low = np.sqrt(np.maximum(stored.eigenvalues - noise, 0)) - shift
-    return np.maximum(low, 0) ** 2, (np.sqrt(np.maximum(stored.eigenvalues, 0) + noise) + shift) ** 2
-
-
 def cumulative_band(stored: StoredResult) -> tuple[Floats, Floats]:
     """The share of the input's energy that 1, 2, ... modes keep: at least with ours, and at most with any."""
-    certificate, energies = stored.solution.certificate, stored.eigenvalues * series_scale(stored)
+    certificate, energies = stored.solution.certificate, stored.eigenvalues * stored.energy_scale
     lost = math.sqrt(certificate.lost_energy)
     least_tails = np.sqrt(np.maximum(certificate.tails(energies)[1:] - certificate.noise, 0)) - lost
     most_norm = math.sqrt(certificate.stored_energy + certificate.noise) + lost
@@ -63,7 +55,7 @@ def draw_spectrum(figure: "Figure", stored: StoredResult) -> None:
     )
     left.plot(numbers, values, color=BLUE, marker=marker, markersize=3)
     right.fill_between(numbers, *(100 * bound[shown] for bound in cumulative_band(stored)), **band)
-    right.plot(numbers, 100 * np.cumsum(energy_shares(stored))[shown], color=BLUE, marker=marker, markersize=3)
+    right.plot(numbers, 100 * np.cumsum(stored.energy_shares)[shown], color=BLUE, marker=marker, markersize=3)
     if stored.settings.error is not None:
         right.axhline(100 * (1 - stored.settings.error), color=GREY, linewidth=0.9, linestyle=":", label="asked for")
     for axes, corner in ((left, "upper right"), (right, "lower right")):

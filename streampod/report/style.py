@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from streampod.core.series import Layout
 from streampod.errors import import_extra
 from streampod.export.labelled import UNPRINTABLE
-from streampod.sources.protocol import Layout
 
 WIDTH = 10.0  # inches
 BLUE, ORANGE, GREY, MASKED = "#1f5fa8", "#d9730d", "#8a929c", "#9aa0a6"

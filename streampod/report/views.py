@@ -1,16 +1,13 @@
 """What is shown of a field: a line, a plane, three slices or a cloud of points, never more than a picture resolves."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from streampod.adaptive.basis import AdaptiveBasis
-from streampod.arrays import whole_box
-from streampod.export.mesh import Kind, Mesh
-from streampod.export.region import Region
-from streampod.fields import Combination
-from streampod.sources.protocol import Layout
-from streampod.stored import StoredResult
+from streampod.bases.fieldset import FieldSet
+from streampod.bases.protocol import Basis
+from streampod.core.series import Layout
+from streampod.export.mesh import GridType, Mesh
 
 _MOST_ALONG = {0: 1, 1: 20_000, 2: 640, 3: 384}  # points shown along an axis, by the number of long axes
 _MOST_FIELDS = 4
@@ -35,9 +32,9 @@ class Picture(NamedTuple):
 class Viewer:
     """An adaptive result is shown at the finest level that a picture resolves."""
 
-    def __init__(self, stored: StoredResult) -> None:
-        self._finest, shape = stored.basis, stored.layout.shape
-        self.fields = min(len(stored.layout.fields), _MOST_FIELDS)
+    def __init__(self, basis: Basis) -> None:
+        self._finest, shape = basis, basis.layout.shape
+        self.fields = min(len(basis.layout.fields), _MOST_FIELDS)
         self.long = [axis for axis, length in enumerate(shape) if length > 1]
         self._most = _MOST_ALONG[min(3, len(self.long))]
         # As shares of each axis, which hold on every level.
@@ -45,8 +42,8 @@ class Viewer:
         self._choose_level()
 
     def _choose_level(self) -> None:
-        basis: Any = self._finest
-        while isinstance(basis, AdaptiveBasis) and basis.level:
+        basis = self._finest
+        while basis.level:
             sides = (
                 length * (end - start) for length, (start, end) in zip(basis.layout.shape, self._window, strict=True)
             )
@@ -54,7 +51,7 @@ class Viewer:
                 break
             basis = basis.at_level(basis.level - 1)
         self.layout: Layout = basis.layout
-        self.region, self.mesh = Region(basis, whole_box(self.layout.shape)), Mesh(self.layout)
+        self.basis, self.mesh = basis, Mesh(self.layout)
 
     @property
     def is_zoomed(self) -> bool:
@@ -71,13 +68,13 @@ class Viewer:
         planes = [set(self.long[-3:]) - {skipped} for skipped in self.long[-3:]]
         return [tuple(spread[n] if n in plane else fixed[n] for n in range(len(spread))) for plane in planes]
 
-    def aim(self, combination: Combination) -> None:
+    def aim(self, fields: FieldSet, number: int) -> None:
         """Close in on a field that fills little of the grid, and lay the slices of a 3D grid where it is strong."""
         if len(self.long) < 2:
             return
         profiles: dict[int, tuple[range, np.ndarray]] = {}
         for cut in self.cuts():
-            energy = np.nan_to_num(abs(self._sample(combination, cut)) ** 2).sum(axis=0)
+            energy = np.nan_to_num(abs(self._sample(fields, number, cut)) ** 2).sum(axis=0)
             for axis in (axis for axis, line in enumerate(cut) if len(line) > 1):
                 profile = np.moveaxis(energy, axis, 0).reshape(len(cut[axis]), -1).mean(axis=1)
                 profiles[axis] = cut[axis], profile + profiles.get(axis, (None, 0))[1]
@@ -92,14 +89,16 @@ class Viewer:
                     self._window[axis] = max(0.0, start - margin), min(1.0, end + margin)
         self._choose_level()
 
-    def pictures(self, combination: Combination) -> list[Picture]:
-        return [self.picture(cut, self._sample(combination, cut)) for cut in self.cuts()]
+    def pictures(self, fields: FieldSet, number: int) -> list[Picture]:
+        return [self.picture(cut, self._sample(fields, number, cut)) for cut in self.cuts()]
 
-    def _sample(self, combination: Combination, cut: Cut) -> np.ndarray:
+    def _sample(self, fields: FieldSet, number: int, cut: Cut) -> np.ndarray:
         """(shown fields, *cut)."""
-        out = np.empty((self.fields, *map(len, cut)), np.result_type(combination.weights, float))
-        region = Region(self.region.basis, tuple(slice(line[0], line[-1] + 1) for line in cut))
-        for box in region.boxes():
+        fields = fields.in_basis(self.basis)
+        if self.layout.point_order is not None:
+            return fields.at_points([number], np.array(cut[0]))[0, : self.fields]
+        out = np.empty((self.fields, *map(len, cut)), fields.dtype)
+        for box in fields.tiles(tuple(slice(line[0], line[-1] + 1) for line in cut)):
             places = tuple(
                 slice(-(-(side.start - line.start) // line.step), -(-(side.stop - line.start) // line.step))
                 for side, line in zip(box, cut, strict=True)
@@ -108,7 +107,7 @@ class Viewer:
                 slice(line.start + place.start * line.step - side.start, None, line.step)
                 for side, line, place in zip(box, cut, places, strict=True)
             )
-            out[(slice(None), *places)] = region.render(combination, box)[(slice(self.fields), *within)]
+            out[(slice(None), *places)] = fields.render([number], box)[0][(slice(self.fields), *within)]
         return out
 
     def picture(self, cut: Cut, values: np.ndarray) -> Picture:
@@ -117,7 +116,7 @@ class Viewer:
         shape = [len(line) for line in cut if len(line) > 1] or [1]
         positions = mesh.positions_in(tuple(slice(line.start, line.stop, line.step) for line in cut)).reshape(3, *shape)
         extents = np.ptp(np.nan_to_num(positions).reshape(3, -1), axis=1)
-        is_cloud = mesh.kind == Kind.UNSTRUCTURED and np.count_nonzero(extents) > 1
+        is_cloud = mesh.kind == GridType.UNSTRUCTURED and np.count_nonzero(extents) > 1
         shown = sorted(np.argsort(-extents, kind="stable")[: 2 if is_cloud else len(shape)].tolist())
         place = ""
         if len(self.long) > 2:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streampod.arrays import Floats
-from streampod.settings import Settings
+from streampod.core.arrays import Floats
+from streampod.core.settings import Settings
 
 UNIT_ROUNDING = 2.0**-53
 

@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from streampod.arrays import Floats
-from streampod.context import Context
-from streampod.products.matrix import Matrix
+from streampod.core.arrays import Floats
+from streampod.linalg.matrix import Matrix
+from streampod.runtime.context import Context
 
-_LEAST_BLOCK, _MOST_BLOCK = 4, 64
+_LEAST_BLOCK, MOST_BLOCK = 4, 64
 _TEMPORARIES = 4  # blocks in memory beside the basis
 _MOST_PRODUCTS = 300
 _SLAB = 4096
@@ -17,6 +17,27 @@ _SLAB = 4096
 
 def least_lanczos_bytes(size: int, vectors: int) -> int:
     return 8 * size * (2 * vectors + (_TEMPORARIES + 4) * _LEAST_BLOCK)
+
+
+def _widest_block(size: int) -> int:
+    return min(MOST_BLOCK, max(_LEAST_BLOCK, size // 32))
+
+
+def _basis_bytes(size: int, columns: int, width: int) -> int:
+    """The basis, the copy of it that is returned, some blocks, and the projected matrix with its eigensolve."""
+    return 8 * int(size * (1.5 * columns + _TEMPORARIES * width) + 6 * columns**2)
+
+
+def roomy_lanczos_bytes(size: int, vectors: int, work_bytes: int) -> int:
+    """Spare memory in which that many vectors converge, even among close eigenvalues. `work_bytes` is the products'."""
+    width = _widest_block(size)
+    return _basis_bytes(size, vectors * 3 // 2 + 3 * width, width) + work_bytes
+
+
+def _estimated_spectrum(values: Floats, first_rows: Floats, size: int) -> Floats:
+    """All `size` eigenvalues, roughly: a Ritz value stands for as many as its vector has of the random first block."""
+    shares = np.cumsum(np.square(first_rows).mean(axis=0))
+    return values[np.searchsorted(shares / shares[-1], (np.arange(size) + 0.5) / size)]
 
 
 def rotate(vectors: Floats, turn: Floats) -> None:
@@ -61,15 +82,22 @@ def _most_repeats(values: Floats) -> int:
 
 
 def lanczos(
-    matrix: Matrix, centre: bool, wanted: Callable[[Floats], int | None], most_vectors: int, context: Context
+    matrix: Matrix,
+    centre: bool,
+    wanted: Callable[[Floats], int | None],
+    most_vectors: int,
+    context: Context,
+    note_spectrum: Callable[[Floats], None] = lambda _: None,
 ) -> tuple[Floats, Floats] | None:
-    """Ritz values and vectors; or None if more are wanted than the memory or `most_vectors` allows."""
-    size, spare = matrix.size, context.budget.spare() - matrix.work_bytes(_MOST_BLOCK)
-    width = int(np.clip(spare // (8 * size * 16), _LEAST_BLOCK, min(_MOST_BLOCK, max(_LEAST_BLOCK, size // 32))))
+    """Ritz values and vectors; or None if more are wanted than the memory or `most_vectors` allows.
+
+    When the basis first fills up, `note_spectrum` gets an estimate of all eigenvalues.
+    """
+    size, spare = matrix.size, context.budget.spare() - matrix.work_bytes(MOST_BLOCK)
+    width = int(np.clip(spare // (8 * size * 16), _LEAST_BLOCK, _widest_block(size)))
 
     def needs(columns: int) -> int:
-        """The basis, the copy of it that is returned, some blocks, and the projected matrix with its eigensolve."""
-        return 8 * int(size * (1.5 * columns + _TEMPORARIES * width) + 6 * columns**2)
+        return _basis_bytes(size, columns, width)
 
     capacity = min(most_vectors, size - 1 - width)
     while capacity > 0 and needs(capacity) > spare:
@@ -116,7 +144,7 @@ def lanczos(
                 if not converged:
                     context.reporter.notice(
                         "The eigenvalues lie too close together for the iteration to tell all modes apart. The "
-                        "error bound holds, but more --memory may give slightly better modes."
+                        "error bound holds, but more memory may give slightly better modes."
                     )
                 matrix.hold(0)
                 del block
@@ -124,6 +152,8 @@ def lanczos(
                 context.budget.require(8 * size * count, f"the eigensolve for {count} modes")
                 return values[:count], np.array(basis[:, :count], order="C")
         if full and keep is None:
+            if not restarts and not repeats:
+                note_spectrum(_estimated_spectrum(values, turn[:width], size))
             restarts += 1
             if (count is None or count > room) and (restarts > 3 or most_vectors < size):
                 return None

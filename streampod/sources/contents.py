@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streampod.arrays import Floats
+from streampod.core.arrays import Floats
+from streampod.core.names import field_options, listing
+from streampod.core.series import Coordinate
 from streampod.errors import InputError
-from streampod.sources.names import field_options, listing
 from streampod.sources.packing import PLAIN, Packing
-from streampod.sources.protocol import Coordinate
 from streampod.sources.storage import Selection, Sliced, Storage
 
 UNNAMED = "data"

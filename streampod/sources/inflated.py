@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from streampod.arrays import Bytes
+from streampod.core.arrays import Bytes
 from streampod.sources.contents import damaged
 from streampod.sources.storage import SLAB_BYTES
 from streampod.sources.strided import File
@@ -18,13 +18,13 @@ HELD_BYTES = (_MOST_BOOKMARKS + 1) * (2 * _INPUT_BYTES + (1 << 14))
 
 
 @dataclass(slots=True)
-class _Cursor:
+class _Inflater:
     decoder: Any
     consumed: int  # the offset of the next byte to fetch from the file
     produced: int = 0
     checksum: int = 0
 
-    def copy(self) -> "_Cursor":
+    def copy(self) -> "_Inflater":
         return replace(self, decoder=self.decoder.copy())
 
 
@@ -36,7 +36,7 @@ class Inflated:
 
     def __init__(self, file: File, start: int, end: int, crc: int | None = None) -> None:
         self._file, self._end, self._crc = file, end, crc
-        self._cursor = _Cursor(zlib.decompressobj(zlib.MAX_WBITS if crc is None else -zlib.MAX_WBITS), start)
+        self._cursor = _Inflater(zlib.decompressobj(zlib.MAX_WBITS if crc is None else -zlib.MAX_WBITS), start)
         self._bookmarks = [self._cursor.copy()]
         self._spacing = SLAB_BYTES
         self._lock = threading.Lock()

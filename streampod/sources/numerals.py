@@ -7,7 +7,7 @@ import numpy as np
 from numba import njit, types
 from numpy.typing import NDArray
 
-from streampod.arrays import Bools, Bytes, Ints
+from streampod.core.arrays import Bools, Bytes, Ints
 
 BLANKS = 0
 """As a separator: any run of spaces and tabs."""

@@ -7,26 +7,18 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
-import google_crc32c
 import numpy as np
 from numpy.typing import NDArray
 
+from streampod.core.series import Input
 from streampod.errors import InputError
 from streampod.sources.contents import UNNAMED, Contents, Variable
-from streampod.sources.fields import Catalogue
-from streampod.sources.files import describe_input
+from streampod.sources.interpret.spec import ReadSpec
+from streampod.sources.interpret.variables import VariableIndex
+from streampod.sources.object_stamps import joined, library_of, stamp_of
 from streampod.sources.packing import VALIDITY_ATTRIBUTES, packing_of
-from streampod.sources.protocol import Input
-from streampod.sources.recipe import Recipe
-from streampod.sources.storage import Sliced, Storage, as_slice, part_of, slabs
+from streampod.sources.storage import Sliced, Storage
 from streampod.sources.strided import File, Strided
-
-_ARRAY_LIBRARIES = {"numpy", "h5py", "zarr", "dask", "xarray", "netCDF4"}
-
-
-def library_of(value: Any) -> str | None:
-    packages = (kind.__module__.partition(".")[0] for kind in type(value).__mro__)
-    return next((package for package in packages if package in _ARRAY_LIBRARIES), None)
 
 
 def contents_of(value: Any, label: str) -> Contents:
@@ -34,7 +26,7 @@ def contents_of(value: Any, label: str) -> Contents:
     if library == "xarray" and hasattr(value, "coords"):
         return _xarray_contents(value, label)
     if library == "zarr":
-        from streampod.sources import zarr_stores
+        from streampod.sources.formats import zarr_stores
 
         return zarr_stores.contents_of(value, label)
     if library == "h5py":
@@ -47,7 +39,7 @@ def contents_of(value: Any, label: str) -> Contents:
 
 
 def _h5py_contents(value: Any, label: str) -> Contents:
-    from streampod.sources import hdf5
+    from streampod.sources.formats import hdf5
 
     if not value.id.valid:
         raise InputError("The h5py object belongs to a file that is closed. Keep it open, or give its path.")
@@ -135,36 +127,11 @@ def _mapped_storage(array: np.memmap) -> Storage | None:
     return Strided(File(os.fspath(array.filename)), offset, array.dtype, array.strides)
 
 
-def checksum(array: NDArray[Any], crc: int = 0) -> int:
-    """Of the values in C order, whatever the strides, and of the mask."""
-    if array.size and not array.dtype.hasobject:
-        for _, part in slabs(tuple(map(range, array.shape)), array.itemsize):
-            piece = part_of(array, map(as_slice, part))
-            if isinstance(piece, np.ma.MaskedArray):
-                piece = np.ma.filled(piece.astype(np.float64), np.nan)
-            crc = google_crc32c.extend(crc, np.ascontiguousarray(piece).reshape(-1).view(np.uint8))
-    return crc
-
-
-class NamedArray(str):
-    """Stands for an array where a setting holds a file's name. The name changes with the values."""
-
-    contents: Contents
-
-    @classmethod
-    def of(cls, value: Any, role: str) -> "NamedArray":
-        values = np.asarray(np.ma.filled(value, 0) if np.ma.isMaskedArray(value) else value)
-        if values.dtype.kind not in "biuf" or not values.ndim:
-            raise InputError(f"{role} is neither a file's name nor an array of real numbers. Give one of those.")
-        name = cls(f"<{role} of shape {values.shape}, checksum {checksum(values):08x}>")
-        name.contents = contents_of(value if library_of(value) == "xarray" else values, name)
-        return name
-
-
 class ObjectOrigin:
     """Implements `Origin` for one array, or one collection of them."""
 
     noun = "array"
+    lends = True
     column_fields: Sequence[str] = ()
     keep_order = False
 
@@ -177,6 +144,9 @@ class ObjectOrigin:
     def __len__(self) -> int:
         return 1
 
+    def name(self, number: int) -> str:
+        return self._label
+
     def open(self, number: int) -> list[Contents]:
         return [self._contents]
 
@@ -186,40 +156,11 @@ class ObjectOrigin:
     def size(self, number: int) -> int:
         return 0
 
-    def describe(self, number: int, recipe: Recipe, steps: range) -> Input:
-        catalogue, stamps, size = Catalogue(self._contents, alone=True), [], 0
-        for pick in recipe.picks:
-            variable, time = catalogue[pick.name], pick.roles.time
+    def describe(self, number: int, spec: ReadSpec, steps: range) -> Input:
+        variables, stamps, size = VariableIndex(self._contents, alone=True), [], 0
+        for pick in spec.picks:
+            variable, time = variables[pick.name], pick.roles.time
             count = math.prod(variable.shape) // (1 if time is None else variable.shape[time])
             size += variable.dtype.itemsize * count * len(steps)
-            array: Any = getattr(variable.storage, "array", None)
-            if isinstance(array, np.ndarray):
-                taken = array if time is None else np.moveaxis(array, time, 0)[as_slice(steps)]
-                stamps.append(f"crc32c:{checksum(taken):08x}")
-            elif library_of(array) == "dask":
-                stamps.append(array.name)
-            else:
-                stamps.append(f"{pick.name} {self._identity(variable, steps)}")
-        return Input(self._label, " ".join(stamps), len(steps), size)
-
-    def _identity(self, variable: Variable, steps: range) -> str:
-        """The file behind the array and its state, and which part of it the array is."""
-        value, storage = self._value, variable.storage
-        part = f"{storage.offset}{storage.strides}" if isinstance(storage, Strided) else ""
-        match library_of(value):
-            case "h5py":
-                path, part = value.file.filename, value.name
-            case "zarr":
-                path = (
-                    os.path.join(getattr(value.store, "root", ""), value.path) if hasattr(value.store, "root") else ""
-                )
-            case "netCDF4":
-                path, part = (value.group() if hasattr(type(value), "group") else value).filepath(), value.name
-            case "xarray":
-                path = value.encoding.get("source", "")
-                part = " ".join(f"{checksum(np.asarray(axis)):08x}" for axis in getattr(value, "coords", {}).values())
-            case _:
-                path = getattr(getattr(storage, "source", None), "path", "")
-        if not path or not os.path.exists(path):
-            return part
-        return f"{os.path.abspath(path)} {describe_input((os.fspath(path),)).stamp} {part}"
+            stamps.append(stamp_of(self._value, pick.name, variable, time, steps))
+        return Input(self._label, joined(stamps), len(steps), size)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streampod.arrays import Floats
+from streampod.core.arrays import Floats
+from streampod.core.attributes import text_of
 
 VALIDITY_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
 _ATTRIBUTES = frozenset(
@@ -102,12 +103,3 @@ def packing_of(attributes: Mapping[str, Any], dtype: np.dtype[Any], *, netcdf: b
         unsigned=unsigned,
     )
     return PLAIN if packing == PLAIN else packing
-
-
-def text_of(value: Any) -> str:
-    """An attribute as text, however the format stores it; empty if it is none."""
-    if isinstance(value, np.ndarray) and value.size == 1:
-        value = value.item()
-    if isinstance(value, bytes):
-        value = value.decode(errors="replace")
-    return str(value).strip("\0 ") if isinstance(value, str) else ""

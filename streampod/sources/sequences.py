@@ -7,18 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from streampod.arrays import Box, Floats
+from streampod.core.arrays import Box, Floats
+from streampod.core.calendars import Clock, Times
+from streampod.core.checksums import array_checksum
+from streampod.core.selection import parse_cuts
+from streampod.core.series import Access, Input, Layout, ReadOptions
+from streampod.core.stamps import Stamp
+from streampod.core.time_selection import Place, select_steps
+from streampod.core.wording import option
 from streampod.errors import InputError
-from streampod.sources.axes import NO_AXIS, Context
-from streampod.sources.calendars import Clock, Times
-from streampod.sources.objects import checksum, contents_of
-from streampod.sources.protocol import Access, Input, Layout, ReadOptions
-from streampod.sources.recipe import Recipe, make_recipe
-from streampod.sources.run import Run
-from streampod.sources.selection import parse_cuts
+from streampod.sources.interpret.axes import NO_AXIS, AxisHints
+from streampod.sources.interpret.open_input import OpenInput
+from streampod.sources.interpret.spec import ReadSpec, make_spec
+from streampod.sources.interpret.times import TIME_NAMES
+from streampod.sources.objects import contents_of
 from streampod.sources.series import with_clock
 from streampod.sources.storage import Storage
-from streampod.sources.times import TIME_NAMES
+
+_WATCHED_ITEMS = 6
 
 
 class LazySeries:
@@ -27,27 +33,26 @@ class LazySeries:
     keep_order = False
     time_source = "one item of the sequence a snapshot"
 
-    def __init__(self, items: Any, options: ReadOptions, known: Layout | None) -> None:
+    def __init__(self, items: Any, options: ReadOptions, known: Layout | None, place: Place | None) -> None:
         if options.time_axis not in (None, 0, "0", NO_AXIS):
             raise InputError("Each item of a sequence is one snapshot, so it has no time axis. Drop time_axis.")
         self._items = items
         self._label = f"<{type(items).__qualname__}>"
         self._options = replace(options, time_axis=NO_AXIS)
-        self._recipe: Recipe | None = None
-        self._held: dict[int, Run] = {}
+        self._spec: ReadSpec | None = None
+        self._held: dict[int, OpenInput] = {}
+        self._first_answers: dict[int, list[int]] = {}  # the checksums of the first few items that were asked for
         self.failure: InputError | None = None
         self.notices: list[str] = []
-        self._kept = range(len(items))
-        if not self._kept:
+        if not (count := len(items)):
             raise InputError(f"{self._label} holds no snapshots. Give at least one.")
-        for cut in parse_cuts(options.select):
-            if cut.axis in TIME_NAMES:
-                self._kept = cut.indices(len(items), clock=Clock())
+        cut = next((cut for cut in reversed(parse_cuts(options.select)) if cut.axis in TIME_NAMES), None)
+        ((_, self._kept),) = select_steps(cut, [count], lambda _, steps: self._describe(steps, 0), place)
         if known is None:
             first = self._held[self._kept[0]] = self._fetch(self._kept[0])
-            assert self._recipe
-            known = with_clock(self._recipe.layout, first.times(range(1), None)[1])
-            self.notices = self._recipe.notices
+            assert self._spec
+            known = with_clock(self._spec.layout, first.times(range(1), None)[1])
+            self.notices += self._spec.notices
             item_bytes = sum(variable.dtype.itemsize * math.prod(variable.shape) for variable in first.variables)
         else:
             item_bytes = np.dtype(known.dtype).itemsize * len(known.fields) * math.prod(known.shape)
@@ -60,30 +65,45 @@ class LazySeries:
             held_bytes=2 * item_bytes,
             concurrent=False,
         )
-        count = len(self._kept)
-        self.inputs: Sequence[Input] = [Input(self._label, self._stamp(count), count, count * item_bytes)]
+        self.inputs: Sequence[Input] = [self._describe(self._kept, item_bytes)]
 
-    def _stamp(self, count: int) -> str:
-        """Arrays in a plain list have a checksum. Other sequences cannot be asked twice, and are trusted."""
-        if type(self._items) not in (list, tuple) or not all(isinstance(item, np.ndarray) for item in self._items):
-            return self._label
-        crc = 0
-        for number in self._kept[:count]:
-            crc = checksum(self._items[number], crc)
-        return f"crc32c:{crc:08x}"
+    def _describe(self, steps: range, item_bytes: int) -> Input:
+        """Arrays in a plain list have a checksum. Other sequences cannot be asked twice."""
+        stamp = Stamp(self._label, conclusive=False)
+        if type(self._items) in (list, tuple) and all(isinstance(item, np.ndarray) for item in self._items):
+            crc = 0
+            for number in steps:
+                crc = array_checksum(self._items[number], crc)
+            stamp = Stamp(f"crc32c:{crc:08x}")
+        return Input(self._label, stamp, len(steps), len(steps) * item_bytes)
 
-    def _fetch(self, number: int) -> Run:
+    def _fetch(self, number: int) -> OpenInput:
         files = [contents_of(self._items[number], f"Item {number} of {self._label}")]
-        if self._recipe is None:
-            self._recipe = make_recipe(files, self._options, Context(alone=False))
-        return Run(self._recipe, files)
+        if self._spec is None:
+            self._spec = make_spec(files, self._options, AxisHints(alone=False))
+        item = OpenInput(self._spec, files)
+        self._watch_for_changes(number, item)
+        return item
 
-    def _run(self, number: int) -> Run:
+    def _watch_for_changes(self, number: int, item: OpenInput) -> None:
+        """Centring asks for a few items ahead, and again in their turn. A solver that only advances cannot do that."""
+        if number not in self._first_answers and len(self._first_answers) >= _WATCHED_ITEMS:
+            return
+        arrays = [getattr(variable.storage, "array", None) for variable in item.variables]
+        answer = [array_checksum(array) for array in arrays if isinstance(array, np.ndarray)]
+        if self._first_answers.setdefault(number, answer) != answer:
+            self.notices.append(
+                f"{self._label} gave other values for an item when it was asked again. With {option('center', True)}, "
+                "a few items are asked for ahead of their turn. If the sequence can only advance, the stored "
+                f"snapshots are the wrong ones: run again with {option('overwrite', True)} and without centring."
+            )
+
+    def _run(self, number: int) -> OpenInput:
         if number not in self._held:
             self._held = {held: run for held, run in self._held.items() if held == self._kept[0]}
             self._held[number] = self._fetch(number)
-        assert self._recipe
-        found = self._recipe.layout
+        assert self._spec
+        found = self._spec.layout
         if (found.fields, found.shape) != (self.layout.fields, self.layout.shape):
             raise InputError(
                 f"Item {number} of {self._label} has the fields {found.fields} and shape {found.shape}, but the store "
@@ -100,11 +120,11 @@ class LazySeries:
             del run  # or it would outlive the making of the next
         return times
 
-    def continues(self, index: int, stored: Input) -> bool:
-        own = self.inputs[index]
-        if stored.steps >= own.steps:
-            return (stored.steps, stored.stamp) == (own.steps, own.stamp)
-        return stored.stamp == self._stamp(stored.steps)
+    def lend(self, index: int, steps: range, box: Box) -> None:
+        return None
+
+    def stamp_of(self, index: int, steps: int) -> Stamp:
+        return self.inputs[0].stamp if steps >= len(self._kept) else self._describe(self._kept[:steps], 0).stamp
 
     def close(self) -> None:
         self._held.clear()

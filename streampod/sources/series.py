@@ -1,24 +1,28 @@
 """A series of inputs that each hold one snapshot, or a run of them."""
 
+import os
 import threading
 from array import array
 from collections import OrderedDict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
 
-from streampod.arrays import Box, Floats, box_shape
-from streampod.errors import InputError
-from streampod.sources.axes import Context
-from streampod.sources.calendars import Clock, Times
+from streampod.core.arrays import Box, Floats, box_shape
+from streampod.core.calendars import Clock, Times
+from streampod.core.series import Access, Input, Layout, ReadOptions
+from streampod.core.stamps import Stamp
+from streampod.core.time_selection import Place, Placement, Taken, select_steps
+from streampod.errors import BudgetError, InputError, blaming_input, detached
 from streampod.sources.contents import RECENT, Contents
-from streampod.sources.protocol import Access, Input, Layout, ReadOptions
-from streampod.sources.recipe import Recipe, make_recipe
-from streampod.sources.run import Run
-from streampod.sources.times import notices_on
+from streampod.sources.interpret.axes import AxisHints
+from streampod.sources.interpret.open_input import OpenInput
+from streampod.sources.interpret.spec import ReadSpec, make_spec
+from streampod.sources.interpret.times import notices_on
+from streampod.sources.storage import as_slice
 
 _SAMPLES = 3
 _MOST_OPEN = 4
@@ -28,19 +32,22 @@ _MOST_HELD_BYTES = 16 << 20  # beyond this, only one input is kept open
 class Origin(Protocol):
     """Where the inputs of a series come from."""
 
-    noun: str  # "file" or "array"
+    noun: str  # for messages: "file" or "array"
+    lends: bool  # its values may lie in memory already
     column_fields: Sequence[str]
     keep_order: bool
     notices: list[str]
 
     def __len__(self) -> int: ...
 
+    def name(self, number: int) -> str: ...
+
     def open(self, number: int) -> list[Contents]: ...
 
     def guard(self, number: int) -> AbstractContextManager[Any]:
         """Surrounds all work on an input, to name it in errors."""
 
-    def describe(self, number: int, recipe: Recipe, steps: range) -> Input:
+    def describe(self, number: int, spec: ReadSpec, steps: range) -> Input:
         """The record of these steps of an input."""
 
     def size(self, number: int) -> int: ...
@@ -52,12 +59,15 @@ class InputTable(Sequence[Input]):
     def __init__(self) -> None:
         self._names: list[str] = []
         self._stamps = bytearray()
+        self._fuller_stamps: dict[int, Stamp] = {}  # the few that are more than their main part
         self._rows = array("q")
 
     def add(self, record: Input, number: int, steps: range) -> None:
+        if record.stamp != Stamp(record.stamp.main):
+            self._fuller_stamps[len(self)] = record.stamp
         self._names.append(record.name)
         start = len(self._stamps)
-        self._stamps += record.stamp.encode()
+        self._stamps += os.fsencode(record.stamp.main)
         self._rows.extend((start, len(self._stamps), record.size, number, steps.start, steps.stop, steps.step))
 
     def place(self, index: int) -> tuple[int, range]:
@@ -69,77 +79,95 @@ class InputTable(Sequence[Input]):
         return len(self._names)
 
     def __iter__(self) -> Iterator[Input]:
-        rows = zip(*[iter(self._rows)] * 7, strict=True)
-        for name, (start, end, size, _, *steps) in zip(self._names, rows, strict=True):
-            yield Input(name, self._stamps[start:end].decode(), len(range(*steps)), size)
+        return map(self._record, range(len(self)))
 
     def __getitem__(self, index: Any) -> Any:
-        if isinstance(index, slice):
-            return [self[each] for each in range(len(self))[index]]
-        index = range(len(self))[index]
-        start, end, size = self._rows[7 * index : 7 * index + 3]
-        return Input(self._names[index], self._stamps[start:end].decode(), len(self.place(index)[1]), size)
+        chosen = range(len(self))[index]
+        return list(map(self._record, chosen)) if isinstance(chosen, range) else self._record(chosen)
+
+    def _record(self, index: int) -> Input:
+        start, end, size, _, *steps = self._rows[7 * index : 7 * index + 7]
+        stamp = self._fuller_stamps.get(index) or Stamp(os.fsdecode(bytes(self._stamps[start:end])))
+        return Input(self._names[index], stamp, len(range(*steps)), size)
 
 
 class GridSeries:
     """Implements `Series`."""
 
-    def __init__(self, origin: Origin, options: ReadOptions, sample: bool, known: Layout | None) -> None:
+    def __init__(
+        self,
+        origin: Origin,
+        options: ReadOptions,
+        sample: bool,
+        known: Layout | None,
+        clock: Clock | None,
+        place: Place | None,
+    ) -> None:
         self._origin = origin
-        self._open_runs: OrderedDict[int, Run] = OrderedDict()
+        self._open_runs: OrderedDict[int, OpenInput] = OrderedDict()
         self._lock = threading.Lock()
         self.keep_order = origin.keep_order
         self.failure: InputError | None = None
         with origin.guard(0):
             files = origin.open(0)
             alone = len(origin) == 1
-            context = Context(alone, len(known.shape), len(known.fields)) if known else Context(alone)
-            self._recipe = make_recipe(files, options, context, origin.column_fields)
-            first = Run(self._recipe, files)
-            self._clock = first.times(range(1), None)[1]
-        self.notices = origin.notices + self._recipe.notices
-        self.layout = with_clock(self._recipe.layout, self._clock)
+            context = AxisHints(alone, len(known.shape), len(known.fields)) if known else AxisHints(alone)
+            self._spec = make_spec(files, options, context, origin.column_fields)
+            first = OpenInput(self._spec, files)
+            self._clock = _common_clock(first.times(range(1), None)[1], clock)
+        self.notices = origin.notices + self._spec.notices
+        self.layout = with_clock(self._spec.layout, self._clock)
         if known and known.dtype == "float64":
             self.layout = replace(self.layout, dtype="float64")
         self.access = first.access()
-        self.time_source = _time_source(self._recipe, first, origin)
+        self.time_source = _time_source(self._spec, first, origin)
         self._table = InputTable()
         self.inputs: Sequence[Input] = self._table
-        for number, steps in self._selected(*self._count(first, sample)):
+        for number, steps in self._selected(*self._count(first, sample), place):
             try:
-                self._table.add(origin.describe(number, self._recipe, steps), number, steps)
+                self._table.add(self._describe(number, steps), number, steps)
             except InputError as error:
-                self.failure = InputError(str(error))
+                self._fail_later(error)
                 break
         self._most_open = _MOST_OPEN if _MOST_OPEN * self.access.held_bytes <= _MOST_HELD_BYTES else 1
         self.access = replace(self.access, held_bytes=min(self._most_open, len(origin)) * self.access.held_bytes)
         if self.failure and not self.inputs:
             raise self.failure
 
-    def _count(self, first: Run, sample: bool) -> tuple[list[int], Times | None]:
+    def _describe(self, number: int, steps: range) -> Input:
+        with blaming_input(self._origin.name(number)):
+            return self._origin.describe(number, self._spec, steps)
+
+    def _fail_later(self, error: InputError) -> None:
+        """Once the inputs before the bad one are stored. A small budget is no fault of an input."""
+        if isinstance(error, BudgetError):
+            raise error
+        self.failure = detached(error)
+
+    def _count(self, first: OpenInput, sample: bool) -> tuple[list[int], Times | None]:
         """The steps of each input, and all their times if every input has to be opened for them."""
-        origin, cut = self._origin, self._recipe.time_cut
+        origin, cut = self._origin, self._spec.time_cut
         by_value = cut is not None and cut.by_value
-        if not by_value and (not self._recipe.has_time_axis or (sample and len(origin) > _SAMPLES)):
+        if not by_value and (not self._spec.has_time_axis or (sample and len(origin) > _SAMPLES)):
             return self._estimate(first), None
         counts, times = [], []
         for number in range(len(origin)):
             try:
-                with origin.guard(number):
+                with blaming_input(origin.name(number)), origin.guard(number):
                     run = self._inspect(number) if number else first
                     # Each step of a stack keeps its own time, which is slow to collect.
                     if by_value or not run.variables[0].members:
                         times.append(run.times(range(run.steps), self._clock)[0])
             except InputError as error:
-                self.failure = InputError(str(error))  # without the traceback, which keeps files open
+                self._fail_later(error)
                 break
             counts.append(run.steps)
         return counts, np.concatenate(times) if times else None
 
-    def _estimate(self, first: Run) -> list[int]:
+    def _estimate(self, first: OpenInput) -> list[int]:
         origin = self._origin
         counts = [1] * len(origin)
-        if self._recipe.has_time_axis:
+        if self._spec.has_time_axis:
             steps_per_byte = first.steps / origin.size(0)
             for number in range(len(origin)):
                 with suppress(InputError):
@@ -150,9 +178,9 @@ class GridSeries:
                 counts[number] = self._inspect(number).steps
         return counts
 
-    def _inspect(self, number: int) -> Run:
+    def _inspect(self, number: int) -> OpenInput:
         """Open an input, and make room in the layout and the budget for what it holds."""
-        run = Run(self._recipe, self._origin.open(number))
+        run = OpenInput(self._spec, self._origin.open(number))
         if not run.fits_float32:
             self.layout = replace(self.layout, dtype="float64")
         own, known = run.access(), self.access
@@ -164,23 +192,21 @@ class GridSeries:
         self.notices += [notice for notice in run.notices() if notice not in self.notices]
         return run
 
-    def _selected(self, counts: list[int], times: Times | None) -> Iterator[tuple[int, range]]:
-        """--select counts steps through the whole series."""
-        cut, kept = self._recipe.time_cut, range(sum(counts))
+    def _selected(self, counts: list[int], times: Times | None, place: Place | None) -> Iterable[Taken]:
+        cut = self._spec.time_cut
         try:
-            kept = cut.indices(len(kept), times if cut.by_value else None, self._clock) if cut else kept
+            taken: Iterable[Taken] = select_steps(
+                cut, counts, self._describe, place, keep_order=self.keep_order, times=times, clock=self._clock
+            )
         except InputError as error:
             raise self.failure or error from None
         if cut and not cut.by_value and cut.stop and 0 <= int(cut.stop) <= sum(counts):
             self.failure = None  # the bad input lies beyond the selection
         if times is not None:
-            self.notices += notices_on(times[kept.start : kept.stop : kept.step])
-        start = 0
-        for number, count in enumerate(counts):
-            before, through = (len(range(kept.start, edge, kept.step)) for edge in (start, start + count))
-            if own := kept[before:through]:
-                yield number, range(own.start - start, own[-1] + 1 - start, own.step)
-            start += count
+            taken, starts = list(taken), Placement.in_a_row(counts).starts
+            pieces = [times[starts[number] :][as_slice(steps)] for number, steps in taken]
+            self.notices += notices_on(np.concatenate([np.empty(0), *pieces]))
+        return taken
 
     def read(self, index: int, steps: range, box: Box, out: Floats) -> Times:
         number, taken = self._table.place(index)
@@ -199,8 +225,7 @@ class GridSeries:
             return times
 
     def lend(self, index: int, steps: range, box: Box) -> tuple[Floats, Times] | None:
-        """As `read`, with no copy, where the user's own array allows that. The values must not be changed."""
-        if self._origin.noun != "array":
+        if not self._origin.lends:
             return None
         number, taken = self._table.place(index)
         wanted = taken[steps.start : steps.stop]
@@ -209,13 +234,13 @@ class GridSeries:
             values = run.view(wanted, box, self.layout.dtype) if wanted[-1] < run.steps else None
             return None if values is None else (values, run.times(wanted, self._clock)[0])
 
-    def _run(self, number: int, keep: bool) -> Run:
+    def _run(self, number: int, keep: bool) -> OpenInput:
         """A run that is dropped from here closes its files when its last reader is done."""
         with self._lock:
             if number in self._open_runs:
                 self._open_runs.move_to_end(number)
                 return self._open_runs[number]
-        run = Run(self._recipe, self._origin.open(number))
+        run = OpenInput(self._spec, self._origin.open(number))
         if keep:
             with self._lock:
                 self._open_runs[number] = run
@@ -223,15 +248,24 @@ class GridSeries:
                     self._open_runs.popitem(last=False)
         return run
 
-    def continues(self, index: int, stored: Input) -> bool:
+    def stamp_of(self, index: int, steps: int) -> Stamp:
         number, taken = self._table.place(index)
-        if stored.steps >= len(taken):
-            return stored.steps == len(taken) and self.inputs[index].stamp == stored.stamp
-        return self._origin.describe(number, self._recipe, taken[: stored.steps]).stamp == stored.stamp
+        return self.inputs[index].stamp if steps >= len(taken) else self._describe(number, taken[:steps]).stamp
 
     def close(self) -> None:
         with self._lock:
             self._open_runs.clear()
+
+
+def _common_clock(own: Clock, stored: Clock | None) -> Clock:
+    """The store's, if the times can be converted to it: xarray gives every file an epoch of its own."""
+    if stored is None or not (own.units and stored.units):
+        return own
+    try:
+        own.convert(np.zeros(1), stored)
+    except ValueError:
+        return own
+    return stored
 
 
 def with_clock(layout: Layout, clock: Clock) -> Layout:
@@ -239,8 +273,8 @@ def with_clock(layout: Layout, clock: Clock) -> Layout:
     return replace(layout, attributes={**layout.attributes, "time": texts}) if texts else layout
 
 
-def _time_source(recipe: Recipe, first: Run, origin: Origin) -> str:
-    pick, members = recipe.picks[0], first.variables[0].members
+def _time_source(spec: ReadSpec, first: OpenInput, origin: Origin) -> str:
+    pick, members = spec.picks[0], first.variables[0].members
     place = f"each {origin.noun}" if len(origin) > 1 else f"the {origin.noun}"
     if members:
         return f"the numbered entries of {place} ({members[0]}, ...)"

@@ -9,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from streampod.arrays import Floats
+from streampod.core.arrays import Floats
 from streampod.sources.packing import Packing
 
 SLAB_BYTES = 1 << 20

@@ -8,11 +8,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from streampod.arrays import Bytes, Floats
+from streampod.core.arrays import Bytes, Floats
 from streampod.errors import InputError
-from streampod.sources.kinds import unreadable
+from streampod.sources.formats.registry import unreadable
 from streampod.sources.packing import PLAIN, Packing
 from streampod.sources.storage import SLAB_BYTES, Selection, Storage, part_of
+from streampod.store.system.files import open_descriptor, read_at
 
 _CHEAP_GAP = 1 << 14  # reading through this many unwanted bytes costs about as much as another call
 
@@ -30,7 +31,7 @@ class File:
     def __init__(self, path: str) -> None:
         self.path = path
         try:
-            self.descriptor = os.open(path, os.O_RDONLY)
+            self.descriptor = open_descriptor(path)
         except (FileNotFoundError, PermissionError, NotADirectoryError) as error:
             raise unreadable(path, error) from None
         self.size = os.fstat(self.descriptor).st_size
@@ -40,12 +41,8 @@ class File:
             close(self.descriptor)
 
     def read_into(self, buffer: Bytes, offset: int) -> None:
-        done = os.preadv(self.descriptor, [buffer.data], offset)
-        while done < len(buffer):
-            count = os.preadv(self.descriptor, [buffer[done:].data], offset + done)
-            if not count:
-                raise self._truncated(offset + len(buffer))
-            done += count
+        if read_at(self.descriptor, buffer.data, offset) < len(buffer):
+            raise self._truncated(offset + len(buffer))
 
     def bytes_at(self, offset: int, count: int) -> bytes:
         self.require(offset + count)

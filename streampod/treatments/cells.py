@@ -6,12 +6,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from streampod.arrays import Floats
+from streampod.core.arrays import Floats
+from streampod.core.series import Layout
 from streampod.errors import InputError
-from streampod.sources.protocol import Layout
 from streampod.treatments.meshes import node_sizes, spanned_size
 
-_OTHERWISE = "Give the weights in a file instead, as --weights FILE[:NAME]."
+_REMEDY = "Give the weights in a file instead, as --weights FILE[:NAME]."
 _ANGLES = {  # by name or standard name, and by units
     "latitude": (r"(nav_|grid_|[xrtu])?lat(itude)?s?(_\w+)?", r"degrees?_?(north|n)"),
     "longitude": (r"(nav_|grid_|[xrtu])?long?(itude)?s?(_\w+)?", r"degrees?_?(east|e)"),
@@ -32,7 +32,7 @@ class _Coordinates:
                 self._values[name] = np.asarray(values, np.float64).transpose(np.argsort(places)).reshape(shape)
         self.names = list(self._values)
 
-    def refusal(self, cause: str, remedy: str = _OTHERWISE) -> InputError:
+    def refusal(self, cause: str, remedy: str = _REMEDY) -> InputError:
         return InputError(f"{self._source}: --weights {self._option} {cause}. {remedy}")
 
     def spanned(self, name: str) -> list[int]:
@@ -140,7 +140,7 @@ def _mesh_sizes(coordinates: _Coordinates) -> Floats:
     if not coordinates.layout.cells or not names:
         raise coordinates.refusal(
             "needs the cells of the mesh, and finds only a list of points",
-            f"{_OTHERWISE} For OpenFOAM, `postProcess -func writeCellVolumes` writes such a file.",
+            f"{_REMEDY} For OpenFOAM, `postProcess -func writeCellVolumes` writes such a file.",
         )
     try:
         return node_sizes(np.stack([coordinates.values(name) for name in names], axis=-1), coordinates.layout.cells)

@@ -9,25 +9,27 @@ from typing import Any
 
 import numpy as np
 
-from streampod.arrays import Box, Floats, Ints, box_shape
+from streampod.core.arrays import Box, Floats, Ints, box_shape
+from streampod.core.series import Layout
+from streampod.core.settings import Settings
+from streampod.core.wording import count_text
 from streampod.errors import InputError
-from streampod.progress import Reporter
-from streampod.settings import Settings
-from streampod.sources.protocol import Layout
+from streampod.runtime.progress import Reporter
 from streampod.store.array_files import write_array
 from streampod.treatments.moments import COUNT, MEAN, MEAN_TIME, PRODUCTS, SQUARES, TIME_SQUARES, Pages
 from streampod.treatments.tiles import choose_tiles, page_seasons, tile_path
-from streampod.treatments.weights import Weights
-from streampod.wording import count_text
+from streampod.treatments.weights import PointWeights
 
 SUMS = -1  # the page of a tile that holds its sums
 _NOISE = 1e-13  # of the squares about the mean: what is left of them beside a perfect trend
 
 
 class Fit:
-    def __init__(self, layout: Layout, settings: Settings, weights: Weights | None, seasons: int, folder: Path) -> None:
+    def __init__(
+        self, layout: Layout, settings: Settings, weights: PointWeights | None, seasons: int, folder: Path
+    ) -> None:
         self._layout, self._settings, self._folder = layout, settings, folder
-        self.weights: Weights = weights or _equal_weights
+        self.weights: PointWeights = weights or _equal_weights
         self.tiles = choose_tiles(len(layout.fields), layout.shape)
         self.per_page = page_seasons(self.tiles, seasons)
         pages = -(-seasons // self.per_page)

@@ -1,7 +1,6 @@
 """The first pass: one read of the series gives all that `--gaps`, `--anomaly`, `--detrend` and `--scale std` need."""
 
 import math
-import tempfile
 import threading
 from dataclasses import replace
 from functools import partial
@@ -9,22 +8,22 @@ from pathlib import Path
 
 import numpy as np
 
-from streampod.arrays import Bools, Box, Floats, Ints, relative_box
-from streampod.catalog import Catalog
-from streampod.context import Context
+from streampod.core.arrays import Bools, Box, Floats, Ints, relative_box
+from streampod.core.catalog import Catalog
+from streampod.core.series import Series
+from streampod.core.settings import Settings
 from streampod.errors import InputError
-from streampod.progress import Stage
 from streampod.reading.bricks import Bricks
 from streampod.reading.plan import BATCH_VALUES, ReadPlan, plan_reads
 from streampod.reading.scan import Piece, Scan
-from streampod.settings import Settings
-from streampod.sources.protocol import Series
+from streampod.runtime.context import Context
+from streampod.runtime.progress import Stage
 from streampod.store.files import write_record
+from streampod.store.scratch import ScratchFile
 from streampod.treatments.fitting import SUMS, Fit
 from streampod.treatments.moments import Pages, add_snapshots, load_kernel
 from streampod.treatments.tiles import RECORD, TILE_VALUES, page_runs, tiles_in
 from streampod.treatments.timeline import Timeline
-from streampod.treatments.treated import fingerprint
 from streampod.treatments.weights import open_weights
 
 _WORKER_BYTES = 8 * (BATCH_VALUES + 6 * TILE_VALUES)  # a copy of some snapshots, a page of means, and the sums
@@ -42,11 +41,18 @@ def least_bytes(series: Series) -> int:
     return max(_plan(series, 0, 1).peak_bytes, series.access.held_bytes + _FITTING_BYTES)
 
 
-def gather(series: Series, settings: Settings, folder: Path, context: Context) -> None:
+def gather(series: Series, settings: Settings, folder: Path, context: Context) -> list[float]:
+    """Write the statistics to `folder`, and return the fields' variances."""
     if series.failure:  # statistics of the inputs before it would be of no use once it is mended
         raise series.failure
     timeline = Timeline(series, settings)
-    fit = Fit(series.layout, settings, open_weights(series, settings, context.reporter), timeline.season_count, folder)
+    fit = Fit(
+        series.layout,
+        settings,
+        open_weights(series.layout, series.inputs[0].name, settings, context.reporter, context.budget),
+        timeline.season_count,
+        folder,
+    )
     catalog = Catalog.of(series)
     gatherer = _Gatherer(series, settings, catalog, timeline, fit)
     least = least_bytes(series)
@@ -64,16 +70,16 @@ def gather(series: Series, settings: Settings, folder: Path, context: Context) -
             wanted[:] = np.isin(np.arange(bricks.parts), bricks.parts_in(box))
             gatherer.sweep(scan, wanted, box, room, stage)
     record = fit.conclude(series.inputs[0].name, gatherer.seasons, context.reporter)
-    counted = settings.detrend and gatherer.is_counted
     write_record(
-        folder / RECORD, record | {"clock": timeline.clock, "counted": fingerprint(series) if counted else None}
+        folder / RECORD, record | {"clock": timeline.clock, "counted": settings.detrend and gatherer.is_counted}
     )
+    return list(record["variances"])
 
 
 class _Gatherer:
     def __init__(self, series: Series, settings: Settings, catalog: Catalog, timeline: Timeline, fit: Fit) -> None:
         self._series, self._settings, self._timeline, self._fit = series, settings, timeline, fit
-        self._first_rows = np.array([run.row for run in catalog.runs])
+        self._first_rows = np.array([each.row for each in catalog.ranges])
         self._locks = [threading.Lock() for _ in range(fit.tiles.parts)]
         self._times: Floats = np.full(catalog.next_row, np.nan)
         self.seasons: Ints = np.zeros(catalog.next_row, np.int64)
@@ -83,7 +89,7 @@ class _Gatherer:
 
     def sweep(self, scan: Scan, wanted: Bools, box: Box, room: int, stage: Stage) -> None:
         """Read the `wanted` bricks, which make up `box`, and store their statistics."""
-        with tempfile.TemporaryFile(dir=scan.scratch) as scratch:
+        with ScratchFile(scan.scratch) as scratch:
             pages = Pages(room, scratch)
             scan.run(wanted, lambda: partial(self._add, pages, scan.bricks), stage)
             if self._settings.detrend:
@@ -119,9 +125,9 @@ class _Gatherer:
             step, field, *place = np.unravel_index(np.argmax(infinite), infinite.shape)
             layout, index = self._series.layout, np.add(place, [side.start for side in box])
             index = index if layout.point_order is None else layout.point_order[index]
-            snapshot = f", snapshot {row + step - piece.run.row}" if piece.run.steps > 1 else ""
+            snapshot = f", snapshot {row + step - piece.source.row}" if piece.source.steps > 1 else ""
             raise InputError(
-                f"{piece.run.name}{snapshot}: {layout.fields[field]}{index.tolist()} is infinite (Inf). Mend the "
+                f"{piece.source.name}{snapshot}: {layout.fields[field]}{index.tolist()} is infinite (Inf). Mend the "
                 "snapshot or leave it out, or leave out such points with --mask."
             )
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from streampod.arrays import Floats
+from streampod.core.arrays import Floats
 
 _POLYGON = 7
 _HEXAHEDRON = [(0, 1, 2, 6), (0, 2, 3, 6), (0, 3, 7, 6), (0, 7, 4, 6), (0, 4, 5, 6), (0, 5, 1, 6)]

@@ -1,16 +1,15 @@
 """Running means and sums of squares at every point, in memory as far as it goes and in a scratch file beyond."""
 
 import math
-import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import IO
 
 import numpy as np
 
-from streampod.arrays import Floats, Ints
-from streampod.store.jit import kernel
+from streampod.core.arrays import Floats, Ints
+from streampod.store.kernels.jit import kernel
+from streampod.store.scratch import ScratchFile
 
 # The rows of a season's means, and of the sums over all seasons. The last ones are kept only for a trend.
 COUNT, MEAN, MEAN_TIME = range(3)
@@ -52,8 +51,8 @@ def load_kernel(dtype: str) -> None:
 class Pages:
     """Arrays of float64 that begin as zeros. The first stay in memory, which is the best choice for use in turn."""
 
-    def __init__(self, room: int, scratch: IO[bytes]) -> None:
-        self._room, self._file, self._end = room, scratch.fileno(), 0
+    def __init__(self, room: int, scratch: ScratchFile) -> None:
+        self._room, self._file = room, scratch
         self._places: dict[tuple[int, int], Floats | int] = {}  # the array, or its offset in the file
         self._lock = threading.Lock()
 
@@ -64,7 +63,7 @@ class Pages:
         if not isinstance(place, int):
             return place
         page = np.empty(shape)
-        os.preadv(self._file, [page.data], place)
+        self._file.read_into(page.data, place)
         return page
 
     @contextmanager
@@ -75,9 +74,7 @@ class Pages:
             if key not in self._places and page.nbytes <= self._room:
                 self._places[key], self._room = page, self._room - page.nbytes
             elif key not in self._places:
-                self._places[key], self._end = self._end, self._end + page.nbytes
+                self._places[key] = self._file.reserve(page.nbytes)
         yield page
         if isinstance(offset := self._places[key], int):
-            rest = page.data.cast("B")
-            while rest:
-                rest = rest[os.pwrite(self._file, rest, offset + page.nbytes - len(rest)) :]
+            self._file.write(page.data, offset)

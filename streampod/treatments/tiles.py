@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from streampod.arrays import Box, Ints, overlap
+from streampod.core.arrays import Box, Ints, overlap
 from streampod.reading.bricks import Bricks
 
 TILE_VALUES = 1 << 17

@@ -6,11 +6,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from streampod.arrays import Floats, Ints
+from streampod.core.arrays import Floats, Ints
+from streampod.core.calendars import Clock
+from streampod.core.series import Survey
+from streampod.core.settings import Settings
 from streampod.errors import InputError
-from streampod.settings import Settings
-from streampod.sources.calendars import Clock, Times
-from streampod.sources.protocol import Survey
 
 _DAYS_A_MONTH = 31
 _SEASONS = {None: 1, "monthly": 12, "daily": 12 * _DAYS_A_MONTH}
@@ -24,7 +24,6 @@ class Timeline:
         self._inputs, self._anomaly = series.inputs, settings.anomaly
         self.clock = Clock.of(series.layout.attributes.get("time", {}))
         self.season_count = _SEASONS[settings.anomaly]
-        self._firsts = np.cumsum([0, *(source.steps for source in series.inputs)]) if settings.detrend else None
         if not settings.anomaly:
             return
         try:
@@ -58,10 +57,6 @@ class Timeline:
             day = min(int((time - starts[month]) / self._day), _DAYS_A_MONTH - 1)
             seasons[place] = month % 12 if self._anomaly == "monthly" else month % 12 * _DAYS_A_MONTH + day
         return seasons
-
-    def positions(self, index: int, steps: range) -> Times:
-        """The places of these steps of input `index` in the whole series, which stand in for times."""
-        return np.array(steps, np.float64) + (0 if self._firsts is None else self._firsts[index])
 
 
 def season_text(season: int, anomaly: str | None) -> str:

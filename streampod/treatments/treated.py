@@ -1,6 +1,5 @@
 """The series with its gaps dropped or filled, and its seasons and trend removed."""
 
-import hashlib
 import math
 from dataclasses import replace
 from functools import lru_cache
@@ -8,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from streampod.arrays import Box, Floats, Ints, relative_box
+from streampod.core.arrays import Box, Floats, Ints, relative_box
+from streampod.core.calendars import Clock, Times
+from streampod.core.series import Layout, Series, SeriesView
+from streampod.core.settings import Settings
 from streampod.errors import InputError
-from streampod.settings import Settings
-from streampod.sources.calendars import Clock, Times
-from streampod.sources.protocol import Input, Layout, Series, Survey
 from streampod.store.array_files import read_array
 from streampod.store.files import read_record
 from streampod.treatments.tiles import RECORD, TILE_VALUES, choose_tiles, page_runs, tile_path, tiles_in
@@ -27,18 +26,13 @@ def reading_bytes(layout: Layout) -> tuple[int, int]:
     return 6 * tile_bytes, _CACHED_FILES * tile_bytes
 
 
-def fingerprint(series: Survey) -> str:
-    digest = hashlib.sha256()
-    for source in series.inputs:
-        digest.update(repr(tuple(source)).encode())
-    return digest.hexdigest()
+class TreatedSeries(SeriesView):
+    """Treats by the statistics in `folder`. It also serves new snapshots on the same grid."""
 
-
-class TreatedSeries:
-    """Implements `Series`, from the statistics in `folder`. It also serves new snapshots on the same grid."""
-
-    def __init__(self, series: Series, settings: Settings, folder: Path) -> None:
-        self._series, self._settings = series, settings
+    def __init__(self, series: Series, settings: Settings, folder: Path, first_rows: list[int] | None) -> None:
+        """`first_rows` places each input among the snapshots of the statistics, if all are among them."""
+        super().__init__(series)
+        self._settings, self._first_rows = settings, first_rows
         self._record = record = read_record(folder / RECORD)
         self._timeline = Timeline(series, settings)
         self._tiles = replace(
@@ -46,24 +40,17 @@ class TreatedSeries:
         )
         self._load = lru_cache(_CACHED_FILES)(lambda name, tile: read_array(tile_path(folder, name, tile)))
         self._subtracts = bool(settings.anomaly or settings.detrend)
-        self._is_original = record["counted"] is not None and record["counted"] == fingerprint(series)
-        self.variances: list[float] = record["variances"]
-        self.layout, self.inputs, self.keep_order = series.layout, series.inputs, series.keep_order
-        self.time_source, self.notices, self.failure = series.time_source, series.notices, series.failure
-        self.access = access = series.access
+        access = series.access
         if self._subtracts or settings.gaps:
             reading, held = reading_bytes(series.layout)
             self.access = replace(access, read_bytes=access.read_bytes + reading, held_bytes=access.held_bytes + held)
 
-    def continues(self, index: int, stored: Input) -> bool:
-        return self._series.continues(index, stored)
-
     def close(self) -> None:
         self._load.cache_clear()
-        self._series.close()
+        self.source.close()
 
     def read(self, index: int, steps: range, box: Box, out: Floats) -> Times:
-        times = self._series.read(index, steps, box, out)
+        times = self.source.read(index, steps, box, out)
         if not (self._subtracts or self._settings.gaps):
             return times
         seasons, lags = self._seasons(index, times), self._lags(index, steps, times)
@@ -104,10 +91,10 @@ class TreatedSeries:
         if not self._settings.detrend:
             return times
         try:
-            if self._is_original:
-                times = self._timeline.positions(index, steps)
-            elif self._record["counted"]:
-                raise ValueError("the trend was fitted against the count of other snapshots")
+            if self._record["counted"]:
+                if self._first_rows is None:
+                    raise ValueError("the trend was fitted against the count of other snapshots")
+                times = np.array(steps, np.float64) + self._first_rows[index]
             else:
                 times = self._timeline.clock.convert(times, Clock(*self._record["clock"]))
             if not math.isfinite(times.sum()):

@@ -6,17 +6,18 @@ from typing import Protocol
 
 import numpy as np
 
-from streampod.arrays import Bools, Box, Floats, box_shape, whole_box
+from streampod.core.arrays import Bools, Box, Floats, box_shape, whole_box
+from streampod.core.series import Layout, is_file
+from streampod.core.settings import WEIGHT_RULES, Settings
+from streampod.core.wording import count_text, option
 from streampod.errors import InputError
-from streampod.progress import Reporter
-from streampod.settings import Settings
-from streampod.sources import read_array
-from streampod.sources.protocol import Layout, Survey
+from streampod.runtime.budget import Budget
+from streampod.runtime.progress import Reporter
+from streampod.sources.static_fields import read_static_field
 from streampod.treatments.cells import cell_sizes, latitude_cosines
 from streampod.treatments.tiles import choose_tiles
-from streampod.wording import count_text
 
-Weights = Callable[[Box], Floats]
+PointWeights = Callable[[Box], Floats]
 
 NEGLIGIBLE = 1e-12  # of the largest weight: dividing by the root of a smaller one would only amplify noise
 _ROUNDING = 2e-7  # of the largest weight: float32 gives -4e-8 for the cosine at a pole
@@ -31,14 +32,16 @@ class GridArray(Protocol):
     def __getitem__(self, box: Box, /) -> Floats: ...
 
 
-def open_weights(series: Survey, settings: Settings, reporter: Reporter | None) -> Weights | None:
+def open_weights(
+    layout: Layout, name: str, settings: Settings, reporter: Reporter | None, budget: Budget
+) -> PointWeights | None:
     """A function that gives the weights of a box, in a shape that broadcasts to it; None if all are equal.
 
+    `name` stands for the inputs in messages.
     The largest is 1, and excluded points have 0. Points come in the order in which the series delivers them.
     """
     if not (settings.weights or settings.mask):
         return None
-    layout, name = series.layout, series.inputs[0].name
     notice = reporter.notice if reporter else lambda _: None
     factors: Sequence[GridArray]
     if settings.weights == "cells":
@@ -46,11 +49,11 @@ def open_weights(series: Survey, settings: Settings, reporter: Reporter | None) 
     elif settings.weights == "coslat":
         factors = [latitude_cosines(layout, name)]
     else:
-        factors = [read_array(settings.weights, layout, settings.read)] if settings.weights else []
-    product = _Product(layout, factors, read_array(settings.mask, layout, settings.read) if settings.mask else None)
+        factors = [static_field("weights", layout, settings, budget)] if settings.weights else []
+    product = _Product(layout, factors, static_field("mask", layout, settings, budget) if settings.mask else None)
     if not any(product.used(box).any() for box in product.boxes()):
         raise InputError(f"{settings.mask}: the mask is zero everywhere. Make it non-zero at the points to use.")
-    label = f"{name}, --weights {settings.weights}" if settings.weights in ("cells", "coslat") else settings.weights
+    label = f"{name}, {option('weights', settings.weights)}" if settings.weights in WEIGHT_RULES else settings.weights
     largest = _checked_largest(product, str(label))
     negligible = sum(
         product.count(box, (values <= NEGLIGIBLE * largest) & product.used(box)) for box, values in product.pieces()
@@ -67,6 +70,14 @@ def open_weights(series: Survey, settings: Settings, reporter: Reporter | None) 
         return values
 
     return weights
+
+
+def static_field(name: str, layout: Layout, settings: Settings, budget: Budget) -> GridArray:
+    """The file or the array that the option `name` gives."""
+    given = settings.static_field(name)
+    if not given or (isinstance(given, str) and not is_file(given)):
+        raise InputError(f"The job's {option(name)} was an array, which is not kept. Call streampod.pod with it again.")
+    return read_static_field(given, layout, settings.read, budget)
 
 
 class _Product:

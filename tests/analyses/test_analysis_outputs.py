@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 from analysis_cases import FREQUENCIES, stored, waves
 from click.testing import CliRunner
+from streampod.analyses.presentation import report_sections
 
 import streampod
-from streampod.analyses.presentation import report_sections
+from streampod.cli.commands import commands
 from streampod.cli.display import Display
-from streampod.cli.main import commands
 from streampod.report.sections import Plot
 
 DATA = waves(mean=2)

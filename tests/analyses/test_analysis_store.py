@@ -127,7 +127,7 @@ def test_an_unfinished_append_keeps_its_tiles(tmp_path, monkeypatch):
 
     stored(DATA[:30], tmp_path, center=True)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("streampod.finishing.store_modes", interrupt)
+        patch.setattr("streampod.jobs.publish.store_modes", interrupt)
         stored(DATA, tmp_path, center=True)
     earlier = streampod.open(tmp_path / "out")
     tiles = contents(earlier._stored.series.path / "correlation")
@@ -141,7 +141,7 @@ def test_an_unfinished_append_keeps_its_tiles(tmp_path, monkeypatch):
 _UNDER_THE_CAP = """
 import sys
 from streampod.cli.main import main
-from streampod.memory import peak_bytes
+from streampod.store.system.memory import peak_bytes
 for command in ("dmd --rank 7", "spod --block 512", "mpod --split 0.2 --modes 4 --taps 11"):
     sys.argv[1:] = [*command.split(), "out", "--memory", "330M", "--threads", "1"]
     main()

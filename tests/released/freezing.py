@@ -23,7 +23,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 import tree_oracles
 
 import streampod
-from streampod.cli.main import commands
+from streampod.cli.commands import commands
 
 HOME = Path("/tmp/flow")  # where the stores' records say that their inputs lie
 STORED, ALL = 16, 20  # snapshots when the stores were made, and with those that the tests append

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
-from streampod.arrays import box_shape, whole_box
+from streampod.core.arrays import box_shape, whole_box
+from streampod.core.series import ReadOptions
 from streampod.errors import InputError
-from streampod.sources import ReadOptions, open_series
+from streampod.sources.opening import open_series
 
 
 def sample(shape=(5, 6, 7), dtype=np.float64, seed=0):

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from source_checks import assert_reads, assert_refused, opened, sample
 
+from streampod.core.names import natural_order
+from streampod.core.series import ReadOptions
 from streampod.errors import InputError
-from streampod.sources import ReadOptions
-from streampod.sources.files import find_files
-from streampod.sources.names import natural_order
+from streampod.sources.discovery.files import find_files
 
 
 def found(folder, names, inputs=None, **options):

@@ -6,8 +6,10 @@ import pytest
 import scipy.io
 from source_checks import assert_reads, assert_refused, opened, sample
 
-from streampod.sources import ReadOptions, open_series, read_array
-from streampod.sources.names import natural_order
+from streampod.core.names import natural_order
+from streampod.core.series import ReadOptions
+from streampod.sources.opening import open_series
+from streampod.sources.static_fields import read_static_field
 
 VALUES = sample((5, 6, 7))
 TIMES = np.arange(5) / 4
@@ -128,4 +130,4 @@ def test_pictures_as_their_libraries_save_them(tmp_path):
     tifffile.imwrite(tmp_path / "stack.tif", pixels, imagej=True)
     assert_reads(tmp_path / "stack.tif", pixels)
     tifffile.imwrite(tmp_path / "mask.tif", np.stack([pixels[0]] * 3, -1), photometric="rgb")
-    np.testing.assert_array_equal(read_array(str(tmp_path / "mask.tif"), opened(VALUES).layout), pixels[0])
+    np.testing.assert_array_equal(read_static_field(str(tmp_path / "mask.tif"), opened(VALUES).layout), pixels[0])

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from source_checks import assert_reads, assert_refused, opened, read_all, read_part, sample
 
-from streampod.arrays import whole_box
-from streampod.sources import hdf5_twins
+from streampod.core.arrays import whole_box
+from streampod.sources.formats import hdf5_layout_cache
 
 TIMES = np.array([0, 0.5, 1.25, 2, 3])
 
@@ -47,7 +47,7 @@ def test_like_files_bypass_the_library_and_keep_their_own_attributes(tmp_path, m
             file["u"].attrs.update(time=time, scale_factor=step + 2.0)
             file["v"].attrs["time"] = -1.0
     series = opened(tmp_path, fields=("u",))
-    monkeypatch.setattr(hdf5_twins, "open_root", None)
+    monkeypatch.setattr(hdf5_layout_cache, "open_root", None)
     read, times = read_all(series)
     assert np.array_equal(read[:, 0], values * np.arange(2, 7)[:, None, None])
     assert np.array_equal(times, TIMES)

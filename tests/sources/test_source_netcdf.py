@@ -10,7 +10,7 @@ import xarray as xr
 import zarr
 from source_checks import assert_reads, assert_refused, opened, read_all, sample
 
-from streampod.sources.calendars import Clock
+from streampod.core.calendars import Clock
 
 FORMATS = ["NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF3_64BIT_DATA", "NETCDF4_CLASSIC", "NETCDF4"]
 LATITUDES = np.array([50, 30.1, 10, -10, -30], np.float32)

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 from source_checks import assert_reads, assert_refused, opened, read_part, sample
 
-from streampod.arrays import whole_box
-from streampod.sources import ReadOptions, open_series
+from streampod.core.arrays import whole_box
+from streampod.core.series import ReadOptions
+from streampod.sources.opening import open_series
 
 
 def save_each(folder, arrays):

@@ -11,7 +11,8 @@ import xarray as xr
 import zarr
 from source_checks import assert_reads, assert_refused, opened, read_part, sample
 
-from streampod.sources import ReadOptions, open_series
+from streampod.core.series import ReadOptions
+from streampod.sources.opening import open_series
 
 
 class Counting:

@@ -7,8 +7,8 @@ from oracle import waves
 from treatment_checks import assert_refused, check_weighted, labelled, saved
 
 import streampod
+from streampod.core.series import Coordinate, Layout
 from streampod.errors import InputError
-from streampod.sources.protocol import Coordinate, Layout
 from streampod.treatments.cells import cell_sizes
 from streampod.treatments.meshes import node_sizes
 

@@ -6,9 +6,9 @@ from click.testing import CliRunner
 from treatment_checks import saved
 
 import streampod
+from streampod.cli.commands import commands
 from streampod.cli.display import Display
-from streampod.cli.main import commands
-from streampod.progress import hosted
+from streampod.runtime.progress import hosted
 
 CAVITY = "--field u --field v --time-axis 2"
 CAVITY_VALUES = [41.9535355, 34.5726559, 32.935198, 30.559946]

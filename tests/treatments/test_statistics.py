@@ -10,12 +10,12 @@ from oracle import Counting, streampod_command, waves, write_files
 from treatment_checks import assert_refused, check_weighted, labelled, residuals, saved, with_gaps
 
 import streampod
-from streampod.arrays import whole_box
-from streampod.context import open_context
+from streampod.core.arrays import whole_box
+from streampod.core.settings import parse_settings
 from streampod.errors import InputError
 from streampod.reading import bricks
-from streampod.settings import parse_settings
-from streampod.sources import open_series
+from streampod.runtime.context import open_context
+from streampod.sources.opening import open_series
 from streampod.treatments import gathering, treat
 
 DAYS = "days since 1897-03-01"

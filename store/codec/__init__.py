@@ -1,0 +1,1 @@
+"""Blocks of numbers to compressed chunks and back."""

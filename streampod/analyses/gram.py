@@ -1,0 +1,116 @@
+"""The Gram matrix of a result's stored snapshots, in the order of time. The POD's tiles are only read."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from streampod.analyses.operators import Dyad, LinearMap, Mapped, mapped_work_bytes
+from streampod.bases.fieldset import FieldSet
+from streampod.core.arrays import Floats
+from streampod.linalg.correlation import cross
+from streampod.linalg.matrix import ImplicitMatrix, Matrix
+from streampod.linalg.plans import least_product_bytes
+from streampod.runtime.budget import MIB
+from streampod.runtime.context import Context
+from streampod.solving.eigen import Eigenpairs, Goal, leading_eigenpairs, roomy_solver_bytes
+from streampod.store.forest import Forest
+from streampod.stored.result import StoredResult
+
+LATE_BYTES = 20 * MIB  # BLAS's buffers and the like, which stay once they are used
+
+
+def _unchanged(vectors: Floats) -> Floats:
+    return vectors
+
+
+def product_bytes(stored: StoredResult, vectors: int) -> int:
+    """What `Gram.multiply` needs beside its argument."""
+    size = len(stored.order)
+    inner = least_product_bytes(size, vectors, stored.basis.block_size)
+    return 24 * size * vectors + inner + mapped_work_bytes(size)
+
+
+def eigenpair_bytes(stored: StoredResult, count: int) -> int:
+    """What `Gram.eigenpairs` needs."""
+    return roomy_solver_bytes(len(stored.order), count, product_bytes(stored, 64) - 16 * 64 * len(stored.order))
+
+
+class Gram:
+    """`G[i, j] = <s_i, s_j>`, where `s_i` is snapshot i as stored: without the reference, if there is one."""
+
+    def __init__(self, stored: StoredResult, context: Context) -> None:
+        self._stored, self._context = stored, context
+        self.size = len(stored.order)
+        self._tiled = stored.series.stored_gram_matrix(stored.snapshot_trees, context)
+        certificate, volume = stored.solution.certificate, stored.basis.volume
+        self.trace = certificate.trace / volume
+        self.rounding_share = certificate.rounding_share
+
+    @cached_property
+    def _trees(self) -> Forest:
+        """The snapshots in an orthonormal basis, by row."""
+        return self._stored.series.orthonormal(self._stored.snapshot_trees, self._context)
+
+    @property
+    def snapshots(self) -> FieldSet:
+        """The `s_i`, ready for inner products with other fields."""
+        return replace(self._stored.snapshots.without_reference(), orthonormal=self._trees)
+
+    @cached_property
+    def _by_row(self) -> Matrix:
+        return self._tiled or ImplicitMatrix(self._trees, self._context)
+
+    def mapped(
+        self,
+        forward: LinearMap = _unchanged,
+        backward: LinearMap = _unchanged,
+        *,
+        size: int | None = None,
+        dyads: Sequence[Dyad] = (),
+    ) -> Matrix:
+        """`T G Tᵀ` plus dyads. `forward` applies T, which has `size` rows, and `backward` applies Tᵀ."""
+        order, factor = self._stored.order, 1 / math.sqrt(self._stored.basis.volume)
+        places = np.argsort(order)
+        return Mapped(
+            self._by_row,
+            size or self.size,
+            lambda vectors: forward(vectors[order] * factor),
+            lambda vectors: backward(vectors)[places] * factor,
+            dyads,
+            self._context.budget.spare() // 8,
+        )
+
+    def multiply(self, vectors: Floats) -> Floats:
+        """`G @ vectors`."""
+        matrix, count = self.mapped(), vectors.shape[1]
+        if not count:
+            return vectors.copy()
+        needed = 2 * vectors.nbytes + matrix.work_bytes(count)
+        spare = self._context.budget.require(needed, f"multiplying {self.size} snapshots by {count} vectors")
+        matrix.hold(0 if self._tiled else spare - needed)  # one product has no use for tiles that stay
+        return matrix.multiply(vectors)
+
+    def eigenpairs(self, matrix: Matrix, count: int, floor: float, remedy: str) -> Eigenpairs:
+        """The `count` leading pairs of a matrix from `mapped`, without those whose eigenvalue is at most `floor`."""
+
+        def wanted(values: Floats) -> int | None:
+            above = int(np.count_nonzero(values[:count] > floor))
+            return above if above < len(values) or above == count else None
+
+        values, vectors = leading_eigenpairs(matrix, False, Goal(wanted, remedy=remedy), self._context)
+        return Eigenpairs(values[: vectors.shape[1]], vectors)
+
+    def part(self, rows: range, columns: range) -> Floats:
+        """`G[rows][:, columns]`. Where there are no tiles, it takes twice its own size."""
+        left, right = (self._stored.order[side.start : side.stop] for side in (rows, columns))
+        if self._tiled:
+            out = self._tiled.part(left, right)
+        else:
+            first = self._trees.subset(np.sort(left))
+            products = cross(first, first if rows == columns else self._trees.subset(np.sort(right)), self._context)
+            out = products[np.ix_(np.argsort(np.argsort(left)), np.argsort(np.argsort(right)))]
+        out /= self._stored.basis.volume
+        return out

@@ -1,0 +1,165 @@
+"""The POD as an analysis: its table and its exports. The main job computes and stores it."""
+
+import math
+import os
+from typing import Any
+
+import numpy as np
+
+from streampod.analyses.base import Analysis, Exportable
+from streampod.analyses.session import AnalysisSession
+from streampod.analyses.summary import Summary, TextRows
+from streampod.analyses.tables import by_snapshot, chosen_modes
+from streampod.core.arrays import Floats, Ints
+from streampod.core.options import parse_count
+from streampod.core.wording import command, count_text, option
+from streampod.errors import InputError
+from streampod.export.dates import date_texts
+from streampod.export.spec import Choice, Columns, ExportSpec, LabelledArray, parse_indices, time_table
+from streampod.runtime.context import Context
+from streampod.stored.analyses import Arrays, Options
+from streampod.stored.result import StoredResult
+
+_TABLE_ROWS = 10
+
+
+class POD(Analysis):
+    _name = "pod"
+    _choices = ("modes", "reconstruction", "snapshots", "mean", "rank")
+    _table_words = {"coefficients": (), "spectrum": ("spec", "eig", "energ", "singular")}  # noqa: RUF012
+
+    @staticmethod
+    def _compute(session: AnalysisSession, options: Options) -> Arrays:
+        raise InputError(f"{session.stored.folder.root}: the POD is made by {command('run')}.")
+
+    def _summary(self) -> Summary:
+        stored = self._stored
+        values, shares, (low, high) = stored.eigenvalues, stored.energy_shares, eigenvalue_band(stored)
+        rows = [
+            [
+                f"{k + 1}",
+                f"{values[k]:.5g}",
+                f"± {max(high[k] - values[k], values[k] - low[k]):.1e}",
+                f"{100 * shares[k]:.2f} %",
+                f"{100 * total:.2f} %",
+            ]
+            for k, total in enumerate(np.cumsum(shares[: min(stored.rank, _TABLE_ROWS)]))
+        ]
+        table = TextRows(["mode", "eigenvalue", "certified to", "energy", "cumulative"], rows)
+        return Summary(f"POD of {count_text(stored.rank, 'mode')}", table)
+
+    def _exportable(
+        self, context: Context, as_table: bool, rank: int | str | None = None, **choices: Any
+    ) -> Exportable:
+        stored = self._stored
+        if len(choices) > 1:
+            raise InputError(
+                f"{' and '.join(map(option, choices))} cannot go into one file. Export them one at a time."
+            )
+        if rank is not None and "reconstruction" not in choices:
+            raise InputError(
+                f"{option('rank')} is the number of modes in a {option('reconstruction')}. To choose modes, use "
+                f"{option('modes', '1-10')}."
+            )
+        if "snapshots" in choices:
+            return Exportable(series_spec(stored, choices["snapshots"], None), {})
+        if "reconstruction" in choices:
+            used = stored.rank if rank is None else parse_count("rank", rank, 0)
+            return Exportable(series_spec(stored, choices["reconstruction"], used), {})
+        if "mean" in choices:
+            if not stored.settings.center:
+                context.reporter.notice("This is the mean in time. The job was not centred, so it was not subtracted.")
+            return Exportable(mean_spec(stored), {})
+        chosen = chosen_modes(choices.get("modes"), stored.rank)
+        context.budget.require(8 * len(stored.order) * (len(chosen) + 24), f"the coefficients of {len(chosen)} modes")
+        spec = mode_spec(stored, chosen)
+        return Exportable(spec, _csv_tables(stored, spec, limited="modes" in choices) if as_table else {})
+
+
+def sampling_errors(stored: StoredResult) -> Floats:
+    """North's rule of thumb for the eigenvalues, for independent snapshots."""
+    return stored.eigenvalues * np.sqrt(2 / len(stored.order))
+
+
+def eigenvalue_band(stored: StoredResult) -> tuple[Floats, Floats]:
+    """The input's eigenvalues lie between these: no singular value moves by more than the compression error (Weyl)."""
+    certificate, scale = stored.solution.certificate, stored.energy_scale
+    shift, noise = math.sqrt(certificate.lost_energy / scale), certificate.noise / scale
+    low = np.sqrt(np.maximum(stored.eigenvalues - noise, 0)) - shift
+    return np.maximum(low, 0) ** 2, (np.sqrt(np.maximum(stored.eigenvalues, 0) + noise) + shift) ** 2
+
+
+def _attributes(stored: StoredResult) -> dict[str, str | float]:
+    kept = {name: stored.summary[name] for name in ("rank", "error_bound", "compression_error")}
+    settings = stored.settings
+    treatments = {
+        "weights": os.path.basename(settings.weights or ""),
+        "mask": os.path.basename(settings.mask or ""),
+        "scale": ", ".join(f"{name}={factor}" for name, factor in settings.scale.items()),
+        "gaps": settings.gaps,
+        "anomaly": settings.anomaly,
+        "detrended": int(settings.detrend),
+    }
+    return kept | {"centred": int(settings.center)} | {name: value for name, value in treatments.items() if value}
+
+
+def mode_spec(stored: StoredResult, chosen: Ints) -> ExportSpec:
+    def along_modes(values: np.ndarray, meaning: str) -> LabelledArray:
+        return LabelledArray(("mode",), values, {"long_name": meaning})
+
+    tables = {
+        "mode": along_modes(chosen + 1, "mode number"),
+        "time": time_table(stored),
+        "eigenvalues": along_modes(stored.eigenvalues[chosen], "mean square of the coefficients"),
+        "energy_share": along_modes(stored.energy_shares[chosen], "share of the energy"),
+        "coefficients": LabelledArray(
+            ("time", "mode"), stored.coefficient_columns(chosen), {"long_name": "POD coefficients"}
+        ),
+    }
+    return ExportSpec(
+        name="modes", title="POD modes", fields=stored.modes, chosen=chosen, axis="mode", tables=tables,
+        attributes=_attributes(stored),
+    )  # fmt: skip
+
+
+def mean_spec(stored: StoredResult) -> ExportSpec:
+    return ExportSpec(
+        name="mean", title="mean in time", fields=stored.mean, chosen=np.arange(1), axis=None,
+        attributes=_attributes(stored),
+    )  # fmt: skip
+
+
+def series_spec(stored: StoredResult, choice: Choice, rank: int | None) -> ExportSpec:
+    """The reconstruction from `rank` modes, or with None the stored snapshots."""
+    name, fields = ("snapshots", stored.snapshots) if rank is None else ("reconstruction", stored.reconstruction(rank))
+    chosen, attributes = parse_indices(name, choice, len(fields), 0), _attributes(stored)
+    if rank is not None and rank < stored.rank:  # the stored bound is that of all modes
+        bounds = stored.solution.certificate.bounds(stored.eigenvalues[:rank] * stored.energy_scale)
+        attributes |= {"rank": rank, "error_bound": max(float(bounds[-1]), stored.summary["error_bound"])}
+    return ExportSpec(
+        name=name,
+        title="stored snapshots" if rank is None else f"reconstruction of rank {rank}",
+        fields=fields,
+        chosen=chosen,
+        axis="time",
+        tables={"time": time_table(stored, chosen), "snapshot": LabelledArray(("time",), chosen)},
+        attributes=attributes,
+    )
+
+
+def _csv_tables(stored: StoredResult, modes: ExportSpec, limited: bool) -> dict[str, Columns]:
+    """Unless `limited` to the chosen modes, the spectrum goes beyond the rank."""
+    shares, rows = stored.energy_shares, modes.chosen if limited else slice(None)
+    spectrum = {
+        "mode": np.arange(1, len(shares) + 1),
+        "eigenvalue": stored.eigenvalues,
+        "energy_share": shares,
+        "cumulative_share": np.cumsum(shares),
+        "sampling_error": sampling_errors(stored),
+    }
+    time = modes.tables["time"]
+    dates = {} if (texts := date_texts(time)) is None else {"date": texts}
+    return {
+        "coefficients": by_snapshot(time.values, modes.tables["coefficients"].values, modes.chosen, **dates),
+        "spectrum": {name: values[rows] for name, values in spectrum.items()},
+    }

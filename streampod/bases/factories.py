@@ -1,0 +1,21 @@
+"""The kinds of basis. Each is imported only when it is used."""
+
+from streampod.bases.protocol import BasisFactory
+from streampod.core.settings import Settings
+from streampod.core.trees import AnySeries, TreeSeries
+
+
+def factory_named(name: str) -> BasisFactory:
+    if name == "legendre":
+        from streampod.bases.legendre import factory as legendre
+
+        return legendre
+    from streampod.bases.adaptive import factory as adaptive
+
+    return adaptive
+
+
+def factory_for(series: AnySeries, settings: Settings) -> BasisFactory:
+    """The one that a new store of this series gets."""
+    dense = not isinstance(series, TreeSeries) and settings.wavelet in (None, "legendre")
+    return factory_named("legendre" if dense else "adaptive")

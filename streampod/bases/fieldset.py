@@ -1,0 +1,293 @@
+"""Sets of fields that are linear combinations of stored trees: snapshots, modes, and all that is made of them."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from streampod.bases.protocol import Basis, Terms
+from streampod.core.arrays import Box, Floats, Ints, box_shape, whole_box
+from streampod.linalg.correlation import cross
+from streampod.runtime.context import Context
+from streampod.store.forest import Forest
+
+Numbers = Sequence[int] | Ints
+
+_MOST_AT_ONCE = 4096
+_SLAB = 64  # columns at a time, where more would need a large temporary or a large identity matrix
+
+
+class Weights(Protocol):
+    """A matrix with a column for each field. Columns are made on demand, since all may be N x N."""
+
+    @property
+    def count(self) -> int: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def columns(self, numbers: Ints) -> np.ndarray: ...
+
+
+@dataclass(frozen=True, slots=True)
+class ComputedWeights:
+    """`Weights` from a function that gives one column."""
+
+    count: int
+    dtype: np.dtype
+    column: Callable[[int], np.ndarray]
+
+    def columns(self, numbers: Ints) -> np.ndarray:
+        first = self.column(int(numbers[0]))
+        out = np.empty((len(first), len(numbers)), self.dtype)
+        for place, number in enumerate(numbers.tolist()):
+            out[:, place] = self.column(number) if place else first
+        return out
+
+
+@dataclass(frozen=True, slots=True)
+class _Dense:
+    matrix: np.ndarray
+
+    @property
+    def count(self) -> int:
+        return self.matrix.shape[1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(self.matrix, float)
+
+    def columns(self, numbers: Ints) -> np.ndarray:
+        return self.matrix[:, numbers]
+
+
+@dataclass(frozen=True, slots=True)
+class _Taken:
+    weights: Weights
+    numbers: Ints
+
+    @property
+    def count(self) -> int:
+        return len(self.numbers)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.weights.dtype
+
+    def columns(self, numbers: Ints) -> np.ndarray:
+        return self.weights.columns(self.numbers[numbers])
+
+
+@dataclass(frozen=True, slots=True)
+class _Product:
+    left: Weights
+    right: Weights
+
+    @property
+    def count(self) -> int:
+        return self.right.count
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(self.left.dtype, self.right.dtype)
+
+    def columns(self, numbers: Ints) -> np.ndarray:
+        right = self.right.columns(numbers)
+        out = np.zeros((), self.dtype)
+        for slab in np.array_split(np.arange(len(right)), max(1, -(-len(right) // _SLAB))):
+            out = out + self.left.columns(slab) @ right[slab]
+        return out
+
+
+@dataclass(frozen=True, slots=True)
+class FieldSet:
+    """The fields `trees[rows[i]] + offsets[i] * reference`, or with `weights` their linear combinations.
+
+    Nothing is computed until it is rendered or multiplied. For example, with `snapshots` in the order of time:
+
+        change = snapshots.take([0, 1]).lincomb(np.array([[-1.0], [1.0]]))
+        change.render([0], whole_box(shape))
+        change.inner(snapshots, scratch, context)
+    """
+
+    basis: Basis
+    trees: Forest
+    rows: Ints
+    offsets: np.ndarray
+    weights: Weights | None = None
+    orthonormal: Forest | None = None  # `basis.orthonormal` of the trees, where it is at hand
+
+    @classmethod
+    def of(cls, basis: Basis, trees: Forest, offset: float = 0.0) -> "FieldSet":
+        """All rows of a forest."""
+        return cls(basis, trees, np.arange(len(trees)), np.full(len(trees), offset))
+
+    def __len__(self) -> int:
+        return len(self.rows) if self.weights is None else self.weights.count
+
+    @property
+    def dtype(self) -> np.dtype:
+        """float64 or complex128."""
+        return np.dtype(float) if self.weights is None else self.weights.dtype
+
+    def take(self, numbers: Numbers) -> "FieldSet":
+        chosen = np.asarray(numbers, np.int64)
+        if self.weights is None:
+            return replace(self, rows=self.rows[chosen], offsets=self.offsets[chosen])
+        return replace(self, weights=_Taken(self.weights, chosen))
+
+    def lincomb(self, matrix: np.ndarray | Weights) -> "FieldSet":
+        """The fields `sum(matrix[i, n] * self[i])`, one for each column n."""
+        weights = _Dense(matrix) if isinstance(matrix, np.ndarray) else matrix
+        return replace(self, weights=weights if self.weights is None else _Product(self.weights, weights))
+
+    def without_reference(self) -> "FieldSet":
+        """As the trees hold them. Combinations whose weights add up to zero lose nothing by that, and gain digits."""
+        return replace(self, offsets=np.zeros(len(self.rows)))
+
+    def in_basis(self, basis: Basis) -> "FieldSet":
+        """Seen through `basis.at_level` of its own."""
+        return replace(self, basis=basis)
+
+    def terms(self, numbers: Numbers) -> Terms:
+        """Those fields as real combinations of rows. For complex ones: all real parts, then all imaginary parts."""
+        chosen = np.asarray(numbers, np.int64)
+        if self.weights is None:
+            return Terms(self.trees, self.rows[chosen], np.eye(len(chosen)), self.offsets[chosen])
+        weights = self.weights.columns(chosen)
+        offsets = self.offsets @ weights
+        if self.dtype.kind == "c":
+            weights, offsets = np.hstack([weights.real, weights.imag]), np.append(offsets.real, offsets.imag)
+        return Terms(self.trees, self.rows, np.ascontiguousarray(weights, float), offsets)
+
+    # Rendering. Values are (count, fields, ...) in physical units, with points in the order of the input.
+
+    def render_bytes(self, count: int = 1) -> int:
+        """What rendering `count` fields on one of `tiles` allocates."""
+        layout, real = self.basis.layout, count * self.dtype.itemsize // 8
+        points = math.prod(self.basis.tile_edges if layout.point_order is None else layout.shape)
+        copies = (self.dtype.kind == "c") + (layout.point_order is not None) + self._is_low_rank(real)
+        terms = count if self.weights is None else len(self.rows)
+        return self.basis.render_bytes(real) + 8 * real * (copies * len(layout.fields) * points + 4 * terms)
+
+    def batches(self, numbers: Numbers, spare: int) -> Iterator[Ints]:
+        """Runs of `numbers` that are rendered together, in one pass over the trees, within `spare` bytes."""
+        count = min(len(numbers), _SLAB if self.weights is None else _MOST_AT_ONCE)
+        while count > 1 and self.render_bytes(count) > spare:
+            count = count * 3 // 4
+        for first in range(0, len(numbers), max(1, count)):
+            yield np.asarray(numbers[first : first + count], np.int64)
+
+    def tiles(self, box: Box) -> list[Box]:
+        """Boxes that make up `box`. A point list that the store holds in another order comes whole."""
+        return self.basis.tiles(box) if self.basis.layout.point_order is None else [box]
+
+    def render(self, numbers: Numbers, box: Box) -> np.ndarray:
+        layout, terms = self.basis.layout, self.terms(numbers)
+        if layout.point_order is None:
+            return self._joined(self._render_terms(terms, box))
+        values = np.empty((len(terms.offsets), len(layout.fields), math.prod(layout.shape)))
+        for tile in self.basis.tiles(whole_box(layout.shape)):
+            values[:, :, layout.point_order[tile]] = self._render_terms(terms, tile)
+        return self._joined(values[:, :, box[0]])
+
+    def at_points(self, numbers: Numbers, points: Ints) -> np.ndarray:
+        """(count, fields, points), for indices into the flattened grid. Only the tiles that hold any are made."""
+        layout, terms = self.basis.layout, self.terms(numbers)
+        places = np.array(np.unravel_index(layout.stored_places(points), layout.shape))
+        values = np.empty((len(terms.offsets), len(layout.fields), len(points)))
+        tiles = np.unique(places.T // self.basis.tile_edges, axis=0, return_inverse=True)[1].reshape(-1)
+        for tile in range(int(tiles.max(initial=-1)) + 1):
+            own = places[:, tiles == tile]
+            corner = own.min(axis=1)
+            box = tuple(map(slice, corner.tolist(), (own.max(axis=1) + 1).tolist()))
+            values[:, :, tiles == tile] = self._render_terms(terms, box)[(..., *(own - corner[:, None]))]
+        return self._joined(values)
+
+    def _is_low_rank(self, count: int) -> bool:
+        return self.weights is not None and 2 * (len(self.rows) + 1) < count
+
+    def _render_terms(self, terms: Terms, box: Box) -> Floats:
+        if not self._is_low_rank(len(terms.offsets)):
+            return self.basis.render(terms, box)
+        # Many combinations of few rows come fastest from the dense values of the rows and the reference.
+        unit = np.eye(len(terms.rows) + 1)
+        dense = self.basis.render(terms._replace(weights=unit[:-1], offsets=unit[-1]), box)
+        combined = np.vstack([terms.weights, terms.offsets]).T @ dense.reshape(len(dense), -1)
+        return combined.reshape(len(combined), dense.shape[1], *box_shape(box))
+
+    def _joined(self, parts: np.ndarray) -> np.ndarray:
+        """From the real fields of `terms` to the fields themselves."""
+        if self.dtype.kind != "c":
+            return parts
+        values = parts[: len(parts) // 2].astype(complex)
+        values.imag = parts[len(parts) // 2 :]
+        return values
+
+    # Products.
+
+    def materialise(self, folder: Path, errors: float | Floats, context: Context) -> "FieldSet":
+        """The same fields as trees of their own in `folder`, made in one pass. Each may change by the norm `errors`."""
+        count = len(self) * self.dtype.itemsize // 8
+        context.budget.require(self.materialise_bytes(), f"building {len(self)} fields")
+        terms = self.terms(range(len(self)))
+        rows, places = np.unique(terms.rows, return_inverse=True)
+        weights = np.zeros((len(rows), count))
+        np.add.at(weights, places, terms.weights)
+        allowed, offsets = np.resize(errors, count) * math.sqrt(self.basis.volume), terms.offsets
+        del terms
+        trees = self.basis.combine(self.trees.subset(rows), weights, allowed, folder, context)
+        stored = FieldSet(self.basis, trees, np.arange(count), offsets)
+        if self.dtype.kind != "c":
+            return stored
+        return stored.lincomb(ComputedWeights(len(self), self.dtype, _ComplexPairs(len(self))))
+
+    def materialise_bytes(self) -> int:
+        """What the weights take in `materialise`, beside the pass itself."""
+        return 2 * self.dtype.itemsize * len(self) * len(self.rows)
+
+    def with_orthonormal(self, folder: Path, context: Context) -> "FieldSet":
+        """Ready for many inner products. `folder` keeps that work, and may hold some of it already."""
+        if self.orthonormal is not None:
+            return self
+        return replace(self, orthonormal=self.basis.orthonormal(self.trees, folder, context))
+
+    def inner(self, other: "FieldSet", scratch: Path, context: Context) -> np.ndarray:
+        """`[i, j]`: the inner product of `self[i]`, conjugated, with `other[j]`. `scratch` is an empty folder.
+
+        The rows of the two are multiplied pair by pair, so `materialise` a few combinations of many rows first. What
+        compression left at masked points counts too.
+        """
+        sides = [self.with_orthonormal(scratch / "left", context), other.with_orthonormal(scratch / "right", context)]
+        products = _row_products(sides[0], sides[1], context)
+        if self.basis.has_reference and (self.offsets.any() or other.offsets.any()):
+            zero = FieldSet.of(self.basis, self.basis.zero_snapshot(scratch / "zero", context))
+            zero = zero.with_orthonormal(scratch / "zero-orthonormal", context)
+            left, right, both = (_row_products(side, zero, context)[:, 0] for side in (*sides, zero))
+            products += np.outer(self.offsets, both * other.offsets - right) - np.outer(left, other.offsets)
+        if self.weights is not None:
+            products = self.weights.columns(np.arange(len(self))).conj().T @ products
+        if other.weights is not None:
+            products = products @ other.weights.columns(np.arange(len(other)))
+        return products / self.basis.volume
+
+
+@dataclass(frozen=True, slots=True)
+class _ComplexPairs:
+    """Column n joins row n, a real part, with row `count + n`, its imaginary part."""
+
+    count: int
+
+    def __call__(self, number: int) -> np.ndarray:
+        column = np.zeros(2 * self.count, complex)
+        column[[number, self.count + number]] = 1, 1j
+        return column
+
+
+def _row_products(left: FieldSet, right: FieldSet, context: Context) -> Floats:
+    assert left.orthonormal is not None and right.orthonormal is not None
+    (down, rows), (across, columns) = (np.unique(side.rows, return_inverse=True) for side in (left, right))
+    return cross(left.orthonormal.subset(down), right.orthonormal.subset(across), context)[np.ix_(rows, columns)]

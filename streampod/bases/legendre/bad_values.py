@@ -1,0 +1,61 @@
+"""The message for a snapshot that cannot be compressed."""
+
+import numpy as np
+
+from streampod.bases.legendre.coder import LARGEST_MAGNITUDE
+from streampod.bases.legendre.preprocessing import BrickArrays, Preprocessing
+from streampod.bases.legendre.threshold import MISSING, VALID
+from streampod.core.arrays import Bools, box_shape
+from streampod.core.series import is_file
+from streampod.core.wording import option
+from streampod.errors import InputError
+from streampod.reading.scan import Piece
+
+
+def explain_bad_values(
+    piece: Piece, row: int, brick: BrickArrays, preprocessing: Preprocessing, first_input: str | None
+) -> InputError:
+    """For row `row` of the piece. `first_input` is the one that the mask was taken from."""
+    values, layout, source = preprocessing.flatten(piece.values[row], brick.box), preprocessing.layout, piece.source
+    status = brick.point_status if brick.point_status.size else np.full(values.shape, VALID, np.uint8)
+    name = source.name
+    if source.steps > 1 or source.first_step:
+        name += f", snapshot {source.first_step + piece.row + row - source.row}"
+
+    def first(flags: Bools) -> str:
+        field, point = divmod(int(np.argmax(flags)), flags.shape[1])
+        numbers = np.arange(flags.shape[1], dtype=np.int32).reshape(box_shape(brick.box))
+        within = np.unravel_index(preprocessing.flatten(numbers, brick.box)[point], box_shape(brick.box))
+        index = np.add(within, [side.start for side in brick.box])
+        return f"{layout.fields[field]}{(index if layout.point_order is None else layout.point_order[index]).tolist()}"
+
+    if (infinite := np.isinf(values) & (status == VALID)).any():
+        return InputError(
+            f"{name}: {np.count_nonzero(infinite)} values are infinite (Inf), the first at {first(infinite)}. "
+            f"Mend the snapshot or leave it out, or leave out those points with {option('mask')}.",
+            inputs=[source.name],
+            remedies=["mask"],
+        )
+    gone, come = np.isnan(values) & (status == VALID), ~np.isnan(values) & (status == MISSING)
+    if gone.any() and preprocessing.foreign:
+        return InputError(
+            f"{name}: {np.count_nonzero(gone)} values are missing (NaN) at points that the modes cover, the first at "
+            f"{first(gone)}. Fill them, or decompose with {option('gaps', 'mean')}, which fills new snapshots too.",
+            inputs=[source.name],
+        )
+    if gone.any() or come.any():
+        return InputError(
+            f"{name}: missing values (NaN) move between snapshots. Against the first"
+            f"{f' ({first_input})' if first_input else ''}, {np.count_nonzero(gone)} more are missing and "
+            f"{np.count_nonzero(come)} fewer, the first at {first(gone | come)}. Use {option('gaps', 'drop')} to keep "
+            f"the points that are always valid, or {option('gaps', 'mean')} to fill each gap with its point's mean."
+            + ("" if is_file(source.name) else f" If you mend the first snapshot, pass {option('overwrite', True)}."),
+            inputs=[source.name, first_input or source.name],
+            remedies=["gaps"],
+        )
+    return InputError(
+        f"{name}: the values add up to more than {LARGEST_MAGNITUDE:g}, too large to square in float64. "
+        f"If they are not fill values, make them smaller with {option('scale')}.",
+        inputs=[source.name],
+        remedies=["scale"],
+    )

@@ -1,0 +1,156 @@
+"""The `legendre` trees as a `Basis`."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from streampod.bases.legendre.coder import expand_brick, expansion_bytes
+from streampod.bases.legendre.detail import kept_share
+from streampod.bases.legendre.encoder import LegendreEncoder, dense
+from streampod.bases.legendre.leaks import store_leaks
+from streampod.bases.legendre.preprocessing import BrickArrays, Preprocessing
+from streampod.bases.legendre.residual import measure_residual
+from streampod.bases.protocol import Basis, BasisText, Rebuild, Terms
+from streampod.core.arrays import Box, Floats, Ints, box_shape, overlap, relative_box
+from streampod.core.catalog import Catalog
+from streampod.core.series import Layout
+from streampod.core.settings import Settings
+from streampod.core.trees import AnySeries, BlockField
+from streampod.core.wording import option
+from streampod.errors import InputError
+from streampod.linalg.combination import TreeSums, combine
+from streampod.linalg.correlation import gram
+from streampod.runtime.budget import MIB
+from streampod.runtime.context import Context
+from streampod.store.drafts import make_folder
+from streampod.store.forest import Forest
+from streampod.store.segments import SegmentWriter
+from streampod.treatments.inner_product import InnerProduct
+
+
+class LegendreBasis:
+    level = None
+    keeps_blocks = False
+
+    def __init__(self, record: dict[str, Any], layout: Layout, folder: Path) -> None:
+        self.layout, self._record, self._folder = layout, record, folder
+        self.preprocessing = Preprocessing(record, layout, folder)
+        self.bricks = self.preprocessing.bricks
+        self.block_size, self.parts, self.tile_edges = self.bricks.block_size, self.bricks.parts, self.bricks.edges
+        self.has_reference: bool = record["centred"]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._record, self.layout, self._folder)
+
+    @property
+    def volume(self) -> float:
+        return float(self.preprocessing.masks["volume"])
+
+    @property
+    def unmasked_values(self) -> int:
+        return int(self.preprocessing.masks["values"])
+
+    @property
+    def needs_reorthonormalising(self) -> bool:
+        """Compression leaks some energy to the masked points."""
+        return bool(self.preprocessing.masks["masked"])
+
+    def describe(self) -> BasisText:
+        return BasisText(
+            wavelets="orthonormal Legendre multiwavelets (Alpert 1993)",
+            inner_product=None,
+            detail="The share of the wavelet coefficients that is stored",
+            detail_label="coefficients kept [%]",
+        )
+
+    def encoder(self, tolerance: float, *, foreign: bool = False) -> LegendreEncoder:
+        if not foreign:
+            return LegendreEncoder(self.preprocessing, tolerance)
+        layout = replace(self.layout, dtype="float64")
+        return LegendreEncoder(Preprocessing(self._record, layout, self._folder, foreign=True), tolerance)
+
+    def zero_snapshot(self, target: Path, context: Context) -> Forest:
+        zeros = np.broadcast_to(0.0, (self.bricks.fields, *self.layout.shape))
+        with SegmentWriter(make_folder(target), self.block_size, MIB) as writer:
+            self.encoder(1e-15, foreign=True).push(0, 0.0, zeros, writer, context)
+        return Forest(target, self.block_size, np.arange(1))
+
+    def has_weights(self, inner_product: InnerProduct) -> bool:
+        given = inner_product.weights
+        if given is None or not self._record["weighted"]:
+            return given is None and not self._record["weighted"]
+        return all(
+            np.allclose(given(self.bricks.box(part)), self.preprocessing.weights(part), rtol=1e-12, atol=0)  # type: ignore[arg-type]
+            for part in range(self.parts)
+        )
+
+    def orthonormal(self, trees: Forest, scratch: Path, context: Context) -> Forest:
+        return trees
+
+    def combine(self, trees: Forest, weights: Floats, errors: Floats, target: Path, context: Context) -> Forest:
+        return combine(trees, weights, errors, target, context, self.bricks.blocks_in(self.bricks.shape))
+
+    def overlaps(self, trees: Forest, scratch: Path, context: Context) -> Floats:
+        matrix = gram(trees, scratch / "whole", context)
+        if self.needs_reorthonormalising:
+            norms, worker_bytes = np.sqrt(np.diag(matrix)), self.render_bytes(1)
+            leaks = store_leaks(self.preprocessing, trees, norms, worker_bytes, scratch / "leaks", context)
+            matrix -= gram(leaks, scratch / "masked", context)
+        return matrix
+
+    def tiles(self, box: Box) -> list[Box]:
+        parts = self.bricks.parts_in(box).tolist() if math.prod(box_shape(box)) else []
+        return [common for part in parts if (common := overlap(self.bricks.box(part), box))]
+
+    def render_bytes(self, count: int) -> int:
+        """Each further field adds its values and its tree."""
+        first = expansion_bytes(self.bricks, self.preprocessing.dtype, self.has_reference, self._record["weighted"])
+        return first + 8 * (count - 1) * (self.bricks.values + self.bricks.work_values) + 4 * MIB * (count > 1)
+
+    def render(self, terms: Terms, box: Box) -> Floats:
+        out = np.empty((len(terms.offsets), self.bricks.fields, *box_shape(box)))
+        for part in self.bricks.parts_in(box).tolist() if out.size else []:
+            brick, sums = self.preprocessing.brick(part), TreeSums(terms.trees, part, terms.weights, terms.rows)
+            common = overlap(box, brick.box)
+            assert common
+            target, source = ((slice(None), *relative_box(common, within)) for within in (box, brick.box))
+            for number, offset in enumerate(terms.offsets.tolist()):
+                values = expand_brick(self.preprocessing, brick, *sums.tree(number, last=number == len(out) - 1))
+                self._to_physical(values, brick, offset)
+                out[number][target] = self.bricks.from_trees(values, box_shape(brick.box))[source]
+                del values
+        return out
+
+    def _to_physical(self, values: Floats, brick: BrickArrays, offset: float) -> None:
+        """Undo the preprocessing of (fields, points), in place."""
+        if brick.plain:
+            return
+        values /= self.preprocessing.scales[:, None]
+        if brick.sqrt_weights.size:
+            np.divide(values, brick.sqrt_weights, out=values, where=brick.sqrt_weights > 0)
+        for field, reference in enumerate(brick.reference if offset else ()):
+            values[field] += reference if offset == 1 else offset * reference.astype(float)
+        if brick.point_status.size:
+            values[brick.point_status != 0] = np.nan
+
+    def detail(self, trees: Forest, rows: Ints, cut: tuple[range, ...]) -> Floats:
+        return 100 * kept_share(self.preprocessing, trees, rows, cut)
+
+    def residual(
+        self, series: AnySeries, catalog: Catalog, trees: Forest, rebuild: Rebuild, mean: Floats, context: Context
+    ) -> tuple[float, float]:
+        return measure_residual(dense(series), catalog, self.preprocessing, trees, rebuild, mean, context)
+
+    def at_level(self, level: int) -> Basis:
+        raise InputError(
+            f"This result is not adaptive, so it has no {option('level')}. Use {option('box')} for a part."
+        )
+
+    def block_fields(
+        self, terms: Terms, scratch: Path, context: Context, adapt: Settings | None = None
+    ) -> Iterator[BlockField]:
+        raise InputError(f"WABBIT files need a result on its blocks. Run the job with {option('wavelet', 'cdf44')}.")

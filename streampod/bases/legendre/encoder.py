@@ -1,0 +1,159 @@
+"""Snapshots to `legendre` trees, brick by brick. Each brick of each snapshot is read once."""
+
+import os
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from streampod.bases.legendre.bad_values import explain_bad_values
+from streampod.bases.legendre.coder import BadValues, BrickCoder, coder_bytes, expansion_bytes, work_type
+from streampod.bases.legendre.pilots import PassingPilots
+from streampod.bases.legendre.preprocessing import BrickArrays, Preprocessing, preprocessing_bytes
+from streampod.bases.legendre.reference import write_brick_reference
+from streampod.bases.protocol import Pull
+from streampod.core.arrays import Bools, Floats
+from streampod.core.catalog import Catalog, RowRange
+from streampod.core.series import Series
+from streampod.core.trees import AnySeries, TreeSeries
+from streampod.errors import InputError
+from streampod.reading.plan import ReadPlan, batch_size, plan_reads
+from streampod.reading.scan import Consumer, Piece, Scan
+from streampod.runtime.budget import MIB
+from streampod.runtime.context import Context
+from streampod.runtime.progress import Stage
+from streampod.store.scratch import ScratchFile
+from streampod.store.segments import SegmentWriter, ledger_for
+
+_OWN_PRECISION = {"float32": 2.0**-27, "float64": 2.0**-53}
+
+
+def effective_tolerance(tolerance: float, dtype: str) -> float:
+    return max(tolerance, _OWN_PRECISION["float64"]) if tolerance else _OWN_PRECISION[dtype]
+
+
+def dense(series: AnySeries) -> Series:
+    if isinstance(series, TreeSeries):
+        raise InputError(
+            f"{series.inputs[0].name} is on an adaptive grid, and the store is not. Give snapshots like the "
+            "stored ones."
+        )
+    return series
+
+
+class LegendreEncoder:
+    """Implements `Encoder`."""
+
+    def __init__(self, preprocessing: Preprocessing, tolerance: float) -> None:
+        self._preprocessing, self._bricks = preprocessing, preprocessing.bricks
+        self.tolerance = effective_tolerance(tolerance, preprocessing.dtype.name)
+        self.work_type = work_type(self._bricks, self.tolerance)
+
+    def push(self, row: int, time: float, values: Floats, writer: SegmentWriter, context: Context) -> None:
+        preprocessing, bricks = self._preprocessing, self._bricks
+        needed = coder_bytes(bricks, 1, preprocessing.dtype, self.work_type) + self._arrays_bytes()
+        context.budget.require(needed + preprocessing.dtype.itemsize * bricks.values, "compressing a snapshot")
+        coder, place = BrickCoder(preprocessing, 1, self.work_type), RowRange(f"Snapshot {row}", "", 0, 0, 1, row)
+        for part in range(bricks.parts):
+            brick = np.asarray(values[(None, slice(None), *bricks.box(part))], preprocessing.dtype)
+            self._encode(Piece(brick, part, place, row, np.array([time])), coder, writer, None)
+        if not preprocessing.mask_is_fixed:
+            preprocessing.fix_mask()
+        preprocessing.forget()
+
+    def least_bytes(self, series: AnySeries) -> int:
+        return self.plan(dense(series), 0, 1)[0].peak_bytes
+
+    def plan(self, series: Series, spare: int, threads: int) -> tuple[ReadPlan, int]:
+        """The plan for reading, and the size of a segment. The plan's peak includes two segments."""
+        bricks, dtype, arrays = self._bricks, self._preprocessing.dtype, self._arrays_bytes()
+        longest = max(source.steps for source in series.inputs)
+        work = coder_bytes(bricks, batch_size(bricks, longest), dtype, self.work_type)
+        work += arrays if bricks.parts > 1 else 0  # each worker is then at a brick of its own
+        if self._preprocessing.awaits_reference:
+            making = coder_bytes(bricks, 1, dtype, self.work_type), expansion_bytes(bricks, dtype, True, False)
+            work += max(making) + dtype.itemsize * bricks.values
+        most = min(128 * MIB, spare // 16, dtype.itemsize * bricks.values * bricks.parts * longest * len(series.inputs))
+        for segment in (max(MIB, most), MIB):
+            room = spare - 2 * segment - arrays
+            plan = plan_reads(
+                bricks,
+                series.access,
+                dtype.itemsize,
+                longest,
+                work,
+                room,
+                threads,
+                self._preprocessing.awaits_reference,
+            )
+            if plan.peak_bytes <= room and plan.workers == threads:
+                break
+        segment = max(segment, min(most, (spare - arrays - plan.peak_bytes) // 2))
+        return replace(plan, shared_bytes=plan.shared_bytes + arrays + 2 * segment), segment
+
+    def open_scan(self, series: Series, catalog: Catalog, context: Context) -> tuple[Scan, int]:
+        """A scan that is planned within the budget, and the size of a segment."""
+        reads, segment_bytes = self.plan(series, *context.resources(self.least_bytes(series), "compressing a snapshot"))
+        folder = self._preprocessing.folder
+        scratch = folder if os.access(folder, os.W_OK) and not self._preprocessing.foreign else None
+        return Scan(series, catalog, self._bricks, reads, scratch, context, borrows=True), segment_bytes
+
+    def pull(self, series: AnySeries, catalog: Catalog, context: Context) -> Pull:
+        scan, segment_bytes = self.open_scan(dense(series), catalog, context)
+        return Pull(segment_bytes, "bytes", scan.brick_bytes, partial(self._run, scan))
+
+    def _arrays_bytes(self) -> int:
+        record = self._preprocessing.record
+        return preprocessing_bytes(self._bricks, self._preprocessing.dtype, record["centred"], record["weighted"])
+
+    def _run(self, scan: Scan, wanted: Bools, writer: SegmentWriter, stage: Stage) -> None:
+        preprocessing, ranks = self._preprocessing, scan.context.ranks
+        if scan.plan.rereads > 1.5 and wanted.any():
+            scan.context.reporter.notice(
+                f"The files' chunks {scan.series.access.chunks} span more than fits in memory, so each is decoded "
+                f"{scan.plan.rereads:.2g} times. More memory makes this faster."
+            )
+        if not ranks.on_root(lambda: preprocessing.mask_is_fixed):
+            first, start = np.zeros_like(wanted), scan.catalog.ranges[0]
+            rows = slice(start.row, start.row + min(start.steps, scan.plan.steps))
+            first[rows], wanted[rows] = wanted[rows], False
+            self._run_first(scan, first, writer, stage)
+            ranks.on_root(preprocessing.fix_mask)
+        scan.run(wanted, partial(self._consumer, scan, writer, None), stage)
+        preprocessing.forget()
+
+    def _run_first(self, scan: Scan, wanted: Bools, writer: SegmentWriter, stage: Stage) -> None:
+        """The first snapshots say where the mask is, and may hold the pilots too."""
+        if not self._preprocessing.awaits_reference:
+            scan.run(wanted, partial(self._consumer, scan, writer, None), stage)
+            return
+        with ScratchFile(scan.scratch) as file:
+            pilots = PassingPilots(scan.series, self._bricks, file)
+            replace(scan, series=pilots).run(wanted, partial(self._consumer, scan, writer, pilots), stage)
+
+    def _consumer(self, scan: Scan, writer: SegmentWriter, pilots: PassingPilots | None) -> Consumer:
+        preprocessing = self._preprocessing
+        coder = BrickCoder(preprocessing, scan.plan.batch, self.work_type)
+
+        def consume(piece: Piece) -> None:
+            if pilots and not preprocessing.path("reference", piece.part).exists():
+                write_brick_reference(pilots.of_brick(piece.part), preprocessing, piece.part, self.tolerance)
+            self._encode(piece, coder, writer, scan.catalog.ranges[0].name)
+
+        return consume
+
+    def _encode(self, piece: Piece, coder: BrickCoder, writer: SegmentWriter, first_input: str | None) -> None:
+        """The snapshots before a bad one are stored."""
+
+        def store(brick: BrickArrays, count: int) -> None:
+            chunks, energy, error = coder.compress(piece.values[:count], brick, piece.row, self.tolerance)
+            rows = range(piece.row, piece.row + count)
+            writer.add(chunks, ledger_for(piece.part, rows, energy=energy, error=error, time=piece.times[:count]))
+
+        brick = self._preprocessing.brick(piece.part, piece.values[0])
+        try:
+            store(brick, len(piece.values))
+        except BadValues as bad:
+            if bad.row:
+                store(brick, bad.row)
+            raise explain_bad_values(piece, bad.row, brick, self._preprocessing, first_input) from None

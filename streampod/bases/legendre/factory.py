@@ -1,0 +1,142 @@
+"""Making `legendre` bases: this module is a `BasisFactory`."""
+
+import math
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from streampod.bases.legendre.basis import LegendreBasis
+from streampod.bases.legendre.bricks import TreeBricks
+from streampod.bases.legendre.coder import BadValues, BrickCoder, expand, expansion_bytes, work_type
+from streampod.bases.legendre.encoder import LegendreEncoder, dense, effective_tolerance
+from streampod.bases.legendre.pilots import affordable_chunks, pilot_positions, read_pilots
+from streampod.bases.legendre.preprocessing import Preprocessing, make_filters
+from streampod.bases.legendre.reference import write_reference
+from streampod.bases.protocol import Estimate
+from streampod.core.arrays import box_shape
+from streampod.core.catalog import Catalog
+from streampod.core.retry import read_patiently
+from streampod.core.series import Layout, Series
+from streampod.core.settings import Settings
+from streampod.core.trees import AnySeries
+from streampod.core.wording import count_text, option, shape_text, size_text
+from streampod.errors import InputError
+from streampod.linalg import combination
+from streampod.runtime.context import Context
+from streampod.store.array_files import write_array
+from streampod.store.scratch import ScratchFile
+from streampod.treatments.inner_product import InnerProduct
+
+NAME = "legendre"
+
+_SAMPLED_BRICKS = 4
+_INDEX_BYTES = 20  # about, for each chunk
+
+
+def _record(bricks: TreeBricks, **entries: Any) -> dict[str, Any]:
+    plain = {"scales": [1.0] * bricks.fields, "centred": False, "weighted": False, "fluctuation": 0.0}
+    return {"tree_axes": list(bricks.tree_axes), "edges": list(bricks.edges), "bundled": True} | plain | entries
+
+
+def _centring(series: Series, settings: Settings) -> dict[str, bool]:
+    """The record's entries for it."""
+    return {"centred": settings.center, "late_reference": settings.center and not affordable_chunks(series)}
+
+
+def bare_preprocessing(bricks: TreeBricks, layout: Layout, **entries: Any) -> Preprocessing:
+    """With no files."""
+    return Preprocessing(_record(bricks, **entries), layout, None, filters=make_filters(bricks))
+
+
+def load_kernels(layout: Layout, tolerance: float) -> None:
+    bricks = TreeBricks.choose(len(layout.fields), layout.shape)
+    shape = (8,) * len(bricks.tree_axes)
+    tiny = Layout(fields=("u",), shape=shape, dtype=layout.dtype, axes=("z", "y", "x")[-len(shape) :])
+    preprocessing = bare_preprocessing(TreeBricks.choose(1, tiny.shape), tiny)
+    coder = BrickCoder(preprocessing, 1, work_type(bricks, effective_tolerance(tolerance, layout.dtype)))
+    coder.compress(np.ones((1, 1, *shape), tiny.dtype), preprocessing.bare_brick(0)._replace(plain=False), 0, 0.1)
+    expand(preprocessing, shape, np.empty(0, np.int64), np.empty((0, bricks.block_size)))
+    combination.load_kernels()
+
+
+def estimate(series: AnySeries, settings: Settings, spare_bytes: int, threads: int, sample: bool) -> Estimate:
+    for name in ("adapt", "block_size", "min_level", "max_level"):
+        if getattr(settings, name) is not None:
+            raise InputError(
+                f"{option(name)} belongs to the paper's wavelets. Add {option('wavelet', 'cdf44')}, or leave it out."
+            )
+    series, weighted = dense(series), bool(settings.weights or settings.mask)
+    bricks = TreeBricks.choose(len(series.layout.fields), series.layout.shape)
+    preprocessing = bare_preprocessing(bricks, series.layout, weighted=weighted, **_centring(series, settings))
+    encoder = LegendreEncoder(preprocessing, settings.store_tolerance)
+    plan = encoder.plan(series, spare_bytes, threads)[0]
+    description = [
+        f"legendre wavelets in {encoder.work_type}, on {count_text(bricks.parts, 'brick')} of "
+        f"{shape_text(bricks.edges)}",
+        f"{plan.workers} at a time, each reading {plan.steps} x {shape_text(plan.edges)}"
+        f"{' through a scratch file' if plan.spill else ''}, in {size_text(plan.peak_bytes)}",
+    ]
+    if plan.rereads > 1.05:
+        description.append(f"the files' chunks are decoded {plan.rereads:.2g} times")
+    rendering = expansion_bytes(bricks, preprocessing.dtype, settings.center, weighted)
+    least = max(encoder.least_bytes(series), rendering + (4 << 20))
+    size = _sample_store_bytes(series, bricks, settings.center, encoder.tolerance) if sample else None
+    return Estimate(least, description, size)
+
+
+def _sample_store_bytes(series: Series, bricks: TreeBricks, centred: bool, tolerance: float) -> int | None:
+    """Compress a few bricks of a few snapshots. When centring, the first stands in for the reference."""
+    preprocessing = bare_preprocessing(bricks, series.layout)
+    coder = BrickCoder(preprocessing, 1, work_type(bricks, tolerance))
+    if len(series.inputs) == 1:
+        snapshots = [(0, step) for step in pilot_positions(series.inputs[0].steps).tolist()]
+    else:
+        snapshots = [(index, 0) for index in pilot_positions(len(series.inputs)).tolist()]
+    stored = points = 0
+    for part in np.unique(((np.arange(_SAMPLED_BRICKS) + 0.5) * 0.618034 % 1 * bricks.parts).astype(int)).tolist():
+        brick = preprocessing.bare_brick(part)
+        for index, step in snapshots:
+            values = np.empty((1, bricks.fields, *box_shape(brick.box)), preprocessing.dtype)
+            with suppress(InputError, BadValues):  # `run` will say what is wrong with it
+                read = partial(series.read, index, range(step, step + 1), brick.box, values)
+                read_patiently(read, series.inputs[index].name)
+                values[~np.isfinite(values)] = 0
+                if centred and not brick.reference.size:
+                    brick = brick._replace(reference=preprocessing.flatten(values[0], brick.box), plain=False)
+                    continue
+                chunks = coder.compress(values, brick, 0, tolerance * (0.6 if centred else 1)).chunks
+                stored += sum(len(chunk.content) + _INDEX_BYTES for chunk in chunks)
+                points += math.prod(box_shape(brick.box))
+    total = sum(source.steps for source in series.inputs) * math.prod(bricks.shape)
+    return round(stored * total / points) if points else None
+
+
+def create(
+    series: AnySeries, settings: Settings, inner_product: InnerProduct, folder: Path, context: Context
+) -> dict[str, Any]:
+    series, (scales, weights) = dense(series), inner_product
+    bricks = TreeBricks.choose(len(series.layout.fields), series.layout.shape)
+    write_array(folder / "filters.npy", make_filters(bricks))
+    record = _record(bricks, scales=scales, weighted=weights is not None, **_centring(series, settings))
+    preprocessing = Preprocessing(record, series.layout, folder)
+    if weights:
+        for part in range(bricks.parts):
+            write_array(preprocessing.path("weights", part), weights(bricks.box(part)))
+    if settings.center and not record["late_reference"]:
+        encoder = LegendreEncoder(preprocessing, settings.store_tolerance)
+        with ScratchFile(folder) as file:
+            pilots = read_pilots(encoder.open_scan(series, Catalog.of(series), context)[0], bricks, file)
+            record["fluctuation"] = write_reference(pilots, preprocessing, encoder.tolerance, context)
+    return record
+
+
+def load(record: dict[str, Any], layout: Layout, folder: Path) -> LegendreBasis:
+    if len(record["tree_axes"]) == 1 and not record.get("bundled"):
+        raise InputError(
+            f"{folder}: these trees are in a layout that was never released. Run again with "
+            f"{option('overwrite', True)}."
+        )
+    return LegendreBasis(record, layout, folder)

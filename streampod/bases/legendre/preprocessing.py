@@ -1,0 +1,182 @@
+"""What all snapshots share, brick by brick: the filters, the reference, the weights and the mask."""
+
+import math
+import threading
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streampod.bases.legendre.bricks import TreeBricks
+from streampod.bases.legendre.filters import axis_filters, level_count
+from streampod.bases.legendre.threshold import EXCLUDED, MISSING
+from streampod.bases.legendre.tree import TreeTables, build_tree
+from streampod.core.arrays import Bools, Box, Bytes, Floats, box_shape
+from streampod.core.series import Layout
+from streampod.store.array_files import read_array, write_array
+from streampod.store.files import read_record, write_record
+
+
+class BrickArrays(NamedTuple):
+    """Arrays are flat, in the order of `TreeBricks.to_trees`, and empty where they don't apply."""
+
+    part: int
+    box: Box
+    tree_shape: tuple[int, ...]
+    reference: Floats  # (fields, points)
+    sqrt_weights: Floats  # (points,)
+    point_status: Bytes  # (fields, points)
+    plain: bool  # values are transformed as they come
+
+
+def preprocessing_bytes(bricks: TreeBricks, dtype: np.dtype, centred: bool, weighted: bool) -> int:
+    """One brick's arrays, with the temporaries that build its mask."""
+    return bricks.values * (centred * dtype.itemsize + 3) + weighted * 8 * bricks.values // bricks.fields
+
+
+def make_filters(bricks: TreeBricks) -> Floats:
+    """`[tree axis, is the last brick]`. They are stored, since another LAPACK may complete them differently."""
+    levels = max(level_count(bricks.edges[axis]) for axis in bricks.tree_axes)
+    lengths = [(bricks.edges[axis], (bricks.shape[axis] - 1) % bricks.edges[axis] + 1) for axis in bricks.tree_axes]
+    filters = {length: axis_filters(length, levels) for pair in lengths for length in pair}
+    return np.array([[filters[length] for length in pair] for pair in lengths])
+
+
+class Preprocessing:
+    """From physical values to those that are transformed: `(u - reference) * scale * sqrt(weight)`, 0 if masked."""
+
+    def __init__(
+        self, record: dict[str, Any], layout: Layout, folder: Path | None, *,
+        filters: Floats | None = None, foreign: bool = False,
+    ) -> None:  # fmt: skip
+        """With `foreign`, masked points may hold any value. With no `folder`, there are only the `filters`."""
+        self.record, self.layout, self.foreign, self._folder = record, layout, foreign, folder
+        self.bricks = TreeBricks(len(layout.fields), layout.shape, tuple(record["edges"]), tuple(record["tree_axes"]))
+        self.dtype = np.dtype(layout.dtype)
+        self.scales = np.array(record["scales"], np.float64)
+        self._filters = read_array(self.folder / "filters.npy") if filters is None else filters
+        self._trees: dict[tuple[tuple[int, ...], np.dtype], TreeTables] = {}
+        self._last: dict[int, BrickArrays] = {}
+        self._lock = threading.RLock()
+        self._masks: dict[str, Any] | None = None
+
+    @property
+    def folder(self) -> Path:
+        assert self._folder is not None
+        return self._folder
+
+    @property
+    def awaits_reference(self) -> bool:
+        """Whether the reference is still to be taken from the first snapshots as they pass."""
+        return bool(self.record.get("late_reference")) and (self._folder is None or not self.mask_is_fixed)
+
+    def tree(self, shape: tuple[int, ...], dtype: np.dtype) -> TreeTables:
+        with self._lock:
+            if (shape, dtype) not in self._trees:
+                levels = max(map(level_count, shape))
+                short = [int(n != self.bricks.edges[a]) for n, a in zip(shape, self.bricks.tree_axes, strict=True)]
+                filters = [self._filters[axis, kind, :levels] for axis, kind in enumerate(short)]
+                self._trees[shape, dtype] = build_tree(shape, filters, dtype)
+            return self._trees[shape, dtype]
+
+    def allowance(self, brick: BrickArrays, tolerance: float) -> tuple[float, float]:
+        """The energy that compressing may lose: a share of the brick's own, plus a fixed amount.
+
+        A snapshot's distance from the median is, on average, at most twice its energy about the mean. Where there
+        are several bricks, a part of the allowance is spread evenly, so that quiet bricks need not keep their noise.
+        """
+        if not self.record["centred"]:
+            return tolerance**2, 0.0
+        if self.bricks.parts == 1 or self.record.get("late_reference"):
+            return 0.5 * tolerance**2, 0.0
+        share = math.prod(box_shape(brick.box)) / math.prod(self.bricks.shape)
+        return 0.35 * tolerance**2, 0.25 * tolerance**2 * share * self.record["fluctuation"]
+
+    def path(self, name: str, part: int) -> Path:
+        return self.folder / f"{name}-{part}.npy"
+
+    def flatten(self, values: np.ndarray, box: Box, dtype: type | None = None) -> np.ndarray:
+        """(..., *box), or anything that broadcasts to the box, as (..., points)."""
+        leading = values.shape[: max(0, values.ndim - len(box))]
+        ordered = self.bricks.to_trees(np.broadcast_to(values, leading + box_shape(box)))
+        return np.array(ordered, dtype, order="C").reshape(*leading, -1)
+
+    def weights(self, part: int) -> Floats | None:
+        """Relative to the largest, zero at excluded points, and in a shape that broadcasts to the brick."""
+        return read_array(self.path("weights", part)) if self.record["weighted"] else None
+
+    def bare_brick(self, part: int) -> BrickArrays:
+        """With no reference, weights or mask."""
+        box = self.bricks.box(part)
+        tree_shape = tuple(box_shape(box)[axis] for axis in self.bricks.tree_axes)
+        return BrickArrays(
+            part, box, tree_shape, np.empty((0, 0), self.dtype), np.empty(0), np.empty((0, 0), np.uint8), True
+        )
+
+    def brick(self, part: int, first: Floats | None = None) -> BrickArrays:
+        """Until the mask is fixed, `first` (fields, *brick) is a snapshot to take it from."""
+        with self._lock:
+            if part in self._last:
+                return self._last[part]
+            self._last.clear()
+        brick, weights = self.bare_brick(part), self.weights(part)
+        if weights is not None:
+            brick = brick._replace(sqrt_weights=self.flatten(np.sqrt(weights), brick.box))
+        if self.record["centred"]:
+            reference = read_array(self.path("reference", part)).reshape(self.bricks.fields, -1)
+            brick = brick._replace(reference=reference.astype(self.dtype, copy=False))
+        point_status = self._point_status(part, brick.box, brick.sqrt_weights, first)
+        treated = brick.reference.size or brick.sqrt_weights.size or point_status.size
+        plain = not treated and bool((self.scales == 1).all())
+        brick = brick._replace(point_status=point_status, plain=plain)
+        with self._lock:
+            self._last = {part: brick}
+        return brick
+
+    def forget(self) -> None:
+        """Free the last brick's arrays, for a stage that does not need them."""
+        self._last = {}
+
+    def _point_status(self, part: int, box: Box, sqrt_weights: Floats, first: Floats | None) -> Bytes:
+        path, shape = self.path("missing", part), (self.bricks.fields, math.prod(box_shape(box)))
+        missing: Bools | None = None
+        if path.exists() or (self.mask_is_fixed and part in self.masks["missing"]):
+            missing = np.unpackbits(read_array(path), count=math.prod(shape)).reshape(shape).view(bool)
+        elif not self.mask_is_fixed and first is not None and np.isnan(first.min()):
+            missing = self.flatten(np.isnan(first), box)
+            write_array(path, np.packbits(missing))
+        if missing is None and sqrt_weights.all():
+            return np.empty((0, 0), np.uint8)
+        absent = np.uint8(EXCLUDED if self.foreign else MISSING)
+        point_status = np.zeros(shape, np.uint8) if missing is None else missing.view(np.uint8) * absent
+        if sqrt_weights.size:
+            point_status[:, sqrt_weights == 0] = EXCLUDED
+        return point_status
+
+    @property
+    def mask_is_fixed(self) -> bool:
+        return self._masks is not None or (self.folder / "masks.json").exists()
+
+    @property
+    def masks(self) -> dict[str, Any]:
+        """The parts with NaN (`missing`) and with any point left out (`masked`); the rest's `volume` and `values`."""
+        if self._masks is None:
+            self._masks = read_record(self.folder / "masks.json")
+        return self._masks
+
+    def fix_mask(self) -> None:
+        """Fix the mask, once every brick of the first snapshot has been seen."""
+        missing, masked, volume, values = [], [], 0.0, 0
+        for part in range(self.bricks.parts):
+            box, weights = self.bricks.box(part), self.weights(part)
+            points = math.prod(box_shape(box))
+            sqrt_weights = np.empty(0) if weights is None else self.flatten(np.sqrt(weights), box)
+            point_status = self._point_status(part, box, sqrt_weights, None)
+            used = (point_status == 0).any(axis=0) if point_status.size else np.ones(points, bool)
+            volume += float(used.sum() if weights is None else np.sum(sqrt_weights**2, where=used))
+            values += self.bricks.fields * points - int(np.count_nonzero(point_status))
+            missing += [part] if self.path("missing", part).exists() else []
+            masked += [part] if point_status.size else []
+        write_record(
+            self.folder / "masks.json", {"missing": missing, "masked": masked, "volume": volume, "values": values}
+        )

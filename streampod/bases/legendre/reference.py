@@ -1,0 +1,114 @@
+"""The reference for centring: a median of a few snapshots.
+
+Subtracting it before compressing makes the tolerance refer to the fluctuation. A median, since a start-up transient
+among the pilots would spoil their mean, and a mean would add every pilot's features to every snapshot. It is taken of
+the wavelet coefficients: that of the values has kinks where pilots cross, and smooth data would not compress.
+"""
+
+import math
+from contextlib import nullcontext, suppress
+
+import numpy as np
+
+from streampod.bases.legendre.coder import BadValues, BrickCoder, expand_brick, work_type
+from streampod.bases.legendre.pilots import PilotFile
+from streampod.bases.legendre.preprocessing import BrickArrays, Preprocessing
+from streampod.core.arrays import Bools, Floats, box_shape
+from streampod.linalg.plans import plan_sweep
+from streampod.linalg.spans import EVERYTHING
+from streampod.linalg.strips import StripReader
+from streampod.runtime.context import Context
+from streampod.store.array_files import write_array
+from streampod.store.forest import Forest
+from streampod.store.scratch import scratch_folder
+from streampod.store.segments import ledger_for, write_segment
+
+_SLAB = 1 << 16
+_STRIDE = 13  # the estimate of the fluctuation looks at one point in so many
+
+
+def write_reference(pilots: PilotFile, preprocessing: Preprocessing, tolerance: float, context: Context) -> float:
+    """Store each brick's reference, and return an estimate of a snapshot's energy about the mean."""
+    distances, spread = np.zeros(len(pilots.found)), 0.0
+    for part in range(preprocessing.bricks.parts):
+        context.check_stop()
+        own_distances, own_spread = write_brick_reference(pilots, preprocessing, part, tolerance)
+        distances, spread = distances + own_distances, spread + own_spread
+    fluctuation = _STRIDE * min(float(np.median(distances)), spread)
+    return fluctuation if np.isfinite(fluctuation) else 0.0
+
+
+def write_brick_reference(
+    pilots: PilotFile, preprocessing: Preprocessing, part: int, tolerance: float
+) -> tuple[Floats, float]:
+    """Returns, from a sample of the points, each pilot's squared distance from the median, and the pilots' variance."""
+    bricks, brick, weights = preprocessing.bricks, preprocessing.bare_brick(part), preprocessing.weights(part)
+    flat_weights = None if weights is None else preprocessing.flatten(weights, brick.box)
+    points = math.prod(box_shape(brick.box))
+    reference = np.empty(bricks.fields * points, preprocessing.dtype)
+    distances, spread = np.zeros(len(pilots.found)), 0.0
+    for start in range(0, len(reference), _SLAB):
+        count = min(_SLAB, len(reference) - start)
+        slab = np.array([pilots.values(pilot, part, start, count) for pilot in pilots.found])
+        reference[start : start + _SLAB] = median = _lower_median(slab)
+        if bricks.parts > 1:
+            with np.errstate(all="ignore"):
+                field, point = np.divmod(np.arange(start, start + count, _STRIDE), points)
+                deviations = (slab[:, ::_STRIDE].astype(float) - median[::_STRIDE]) * preprocessing.scales[field]
+                deviations *= 1 if flat_weights is None else np.sqrt(flat_weights[point])
+                deviations[~np.isfinite(deviations)] = 0
+                distances += np.square(deviations).sum(axis=1)
+                spread += float(deviations.var(axis=0).sum())
+    brick = brick._replace(reference=reference.reshape(-1, points), plain=False)
+    used = True if flat_weights is None else flat_weights > 0
+    del flat_weights
+    brick.reference[...] += _median_of_deviations(pilots, preprocessing, brick, used, tolerance)
+    write_array(preprocessing.path("reference", part), reference)
+    return distances, spread
+
+
+def _median_of_deviations(
+    pilots: PilotFile, preprocessing: Preprocessing, brick: BrickArrays, used: Bools | bool, tolerance: float
+) -> Floats:
+    """The coefficient-wise median of the pilots' differences from the brick's reference, as (fields, points)."""
+    bricks, count = preprocessing.bricks, len(pilots.found)
+    coder = BrickCoder(preprocessing, 1, work_type(bricks, tolerance))
+    with scratch_folder(preprocessing.folder) as folder:
+        for row, pilot in enumerate(pilots.found):
+            values = pilots.values(pilot, brick.part, 0, brick.reference.size).reshape(brick.reference.shape)
+            np.copyto(values, brick.reference, where=~(np.isfinite(values) & used))
+            with suppress(BadValues):
+                in_grid_order = bricks.from_trees(values, box_shape(brick.box))[None]
+                chunks = coder.compress(in_grid_order, brick, row, max(tolerance / 4, 2.0**-53)).chunks
+                ledger = ledger_for(brick.part, range(row, row + 1))
+                write_segment(folder, bricks.block_size, chunks, ledger, durable=False)
+                del chunks, in_grid_order
+            del values
+        del coder
+        forest, plan = (
+            Forest(folder, bricks.block_size, np.arange(count)),
+            plan_sweep(count, bricks.block_size, 0, 1),
+        )
+        keys = [np.empty(0, np.int64)]
+        medians: list[Floats] = [np.empty(0)]
+        for strip in StripReader(forest, plan, lambda: None, nullcontext()).strips(
+            EVERYTHING, _SLAB // 4 // forest.size
+        ):
+            strip.combine(np.eye(count), coefficients := np.empty((count, strip.width)))
+            keys.append(strip.keys)
+            medians.append(_lower_median(coefficients))
+    blocks = np.concatenate(medians).reshape(-1, forest.size)
+    del medians
+    correction = expand_brick(preprocessing, brick, np.concatenate(keys), blocks)
+    correction /= preprocessing.scales[:, None]
+    return correction
+
+
+def _lower_median(values: Floats) -> Floats:
+    """One of the values themselves, so that it is exact in their type. Zero where it is not finite."""
+    rows = list(values)
+    for done in range((len(rows) + 1) // 2):  # each pass moves the least of the rest to the front
+        for other in range(done + 1, len(rows)):
+            rows[done], rows[other] = np.fmin(rows[done], rows[other]), np.maximum(rows[done], rows[other])
+    median = rows[(len(rows) - 1) // 2]
+    return np.where(np.isfinite(median), median, 0)

@@ -1,0 +1,105 @@
+"""The true error of a reconstruction, measured on the grid: with no use of the forward transform or the ledger."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from streampod.bases.legendre.coder import expand_brick, expansion_bytes
+from streampod.bases.legendre.preprocessing import BrickArrays, Preprocessing
+from streampod.bases.protocol import Rebuild
+from streampod.core.arrays import Floats
+from streampod.core.catalog import Catalog
+from streampod.core.series import Series
+from streampod.linalg.combination import TreeSums
+from streampod.reading.plan import ReadPlan, plan_reads
+from streampod.reading.scan import Consumer, Piece, Scan
+from streampod.runtime.context import Context
+from streampod.store.forest import Forest
+
+_MOST_AHEAD = 64
+
+
+def measure_residual(
+    series: Series,
+    catalog: Catalog,
+    preprocessing: Preprocessing,
+    trees: Forest,
+    rebuild: Rebuild,
+    mean: Floats,
+    context: Context,
+) -> tuple[float, float]:
+    """See `Basis.residual`. Reconstructions are summed several at a time, since decoding the modes is their cost."""
+    bricks, rows = preprocessing.bricks, catalog.rows()
+    wanted = np.zeros((catalog.next_row, bricks.parts), bool)
+    wanted[rows] = True
+    longest = max(source.steps for source in series.inputs)
+    tree_bytes = 8 * bricks.block_size * bricks.blocks_in(bricks.edges)
+    work = expansion_bytes(
+        bricks, preprocessing.dtype, preprocessing.record["centred"], preprocessing.record["weighted"]
+    )
+    work += 8 * bricks.values + tree_bytes
+
+    def plan(spare: int) -> ReadPlan:
+        reads = plan_reads(bricks, series.access, preprocessing.dtype.itemsize, longest, work, spare, context.threads)
+        return replace(reads, reserve=False)
+
+    spare = context.budget.require(plan(0).peak_bytes, "comparing with the inputs")
+    scan = Scan(series, catalog, bricks, plan(spare), None, context)
+    ahead = 1 + (spare - scan.plan.peak_bytes) // (scan.plan.workers * (tree_bytes + (1 << 20)))
+    ahead = min(_MOST_AHEAD, ahead) if bricks.parts == 1 else 1
+    lost: list[float] = []
+    energy: list[float] = []
+
+    def make_consumer() -> Consumer:
+        held: dict[tuple[int, int], TreeSums] = {}
+        means: dict[int, Floats] = {}
+
+        def rebuilt(brick: BrickArrays, row: int) -> Floats:
+            run, place = divmod(int(np.searchsorted(rows, row)), ahead)
+            if (brick.part, run) not in held:
+                held.clear()
+                weights = np.column_stack([rebuild(row) for row in rows[run * ahead :][:ahead].tolist()])
+                held[brick.part, run] = TreeSums(trees, brick.part, weights)
+            return expand_brick(preprocessing, brick, *held[brick.part, run].tree(place))
+
+        def compare(piece: Piece) -> None:
+            brick = preprocessing.brick(piece.part)
+            if mean.any() and piece.part not in means:
+                means.clear()
+                means[piece.part] = expand_brick(
+                    preprocessing, brick, *TreeSums(trees, piece.part, mean[:, None]).tree(0)
+                )
+            sums = np.zeros(2)
+            for row, snapshot in enumerate(piece.values, piece.row):
+                difference = rebuilt(brick, row)
+                values = _as_stored(preprocessing, brick, snapshot)
+                difference -= values
+                if means:
+                    values -= means[piece.part]
+                sums += _squares(difference, brick), _squares(values, brick)
+                del difference, values
+            lost.append(sums[0])
+            energy.append(sums[1])
+
+        return compare
+
+    with context.reporter.stage("compare", scan.brick_bytes(wanted), "bytes") as stage:
+        scan.run(wanted, make_consumer, stage)
+    return math.fsum(lost), math.fsum(energy)
+
+
+def _as_stored(preprocessing: Preprocessing, brick: BrickArrays, snapshot: Floats) -> Floats:
+    values = preprocessing.flatten(snapshot, brick.box, np.float64)
+    if not brick.plain:
+        with np.errstate(invalid="ignore"):  # an excluded point may hold Inf
+            values -= brick.reference if brick.reference.size else 0
+            values *= preprocessing.scales[:, None]
+            values *= brick.sqrt_weights if brick.sqrt_weights.size else 1
+    return values
+
+
+def _squares(values: Floats, brick: BrickArrays) -> float:
+    if brick.point_status.size:
+        values[brick.point_status != 0] = 0
+    return float(np.vdot(values, values))

@@ -1,0 +1,62 @@
+"""Reading the snapshots' ledgers: what is stored, and its energy and error."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from streampod.core.arrays import Bools, Floats
+from streampod.store.errors import DamageError
+from streampod.store.forest import Forest
+from streampod.store.segments import read_tables, segment_names
+
+REPEATS = "the segment repeats what another one holds"
+
+
+def repeating_segments(paths: list[Path]) -> list[Path]:
+    """Those of one forest's segments that cover something which an earlier one in the list covers too."""
+    if len(paths) < 2:
+        return []
+    ledgers = [read_tables(path).ledger[["row", "part", "first_key", "end_key"]] for path in paths]
+    row, part, first, end = (
+        np.concatenate([ledger[name] for ledger in ledgers]) for name in ledgers[0].dtype.names or ()
+    )
+    owner = np.repeat(np.arange(len(paths)), [len(ledger) for ledger in ledgers])
+    order = np.lexsort((first, part, row))
+    before, after = order[:-1], order[1:]
+    clash = (row[before] == row[after]) & (part[before] == part[after]) & (first[after] < end[before])
+    return [paths[number] for number in np.unique(np.maximum(owner[before], owner[after])[clash])]
+
+
+def stored_parts(folder: Path, rows: int, parts: int) -> Bools:
+    """`[row, part]`: whether the forest in `folder` holds that part of that stored row."""
+    stored = np.zeros((rows, parts), bool)
+    for name in segment_names(folder):
+        ledger = read_tables(folder / name).ledger
+        ledger = ledger[ledger["row"] < rows]
+        if stored[ledger["row"], ledger["part"]].any():
+            raise DamageError(folder / name, REPEATS)
+        stored[ledger["row"], ledger["part"]] = True
+    return stored
+
+
+class Totals(NamedTuple):
+    """For each row of a forest."""
+
+    energy: Floats
+    error: Floats
+    time: Floats
+
+
+def read_totals(snapshots: Forest, parts: int) -> Totals:
+    """Sum the ledgers over the parts, checking that none is missing."""
+    totals = Totals(*np.zeros((3, len(snapshots))))
+    found = np.zeros(len(snapshots), np.int64)
+    for rows, ledger in snapshots.ledgers():
+        np.add.at(found, rows, 1)
+        np.add.at(totals.energy, rows, ledger["energy"])
+        np.add.at(totals.error, rows, ledger["error"])
+        totals.time[rows] = ledger["time"]
+    if (found != parts).any():
+        raise DamageError(snapshots.folder, f"{int((found != parts).sum())} snapshots are not wholly stored")
+    return totals

@@ -1,0 +1,146 @@
+"""What the engine needs from a series of snapshots, whatever its format."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streampod.core.arrays import Box, Floats, Ints
+from streampod.core.stamps import Stamp
+from streampod.errors import InputError
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class ReadOptions:
+    """The options that say what to take from the inputs. Every value survives a trip through JSON."""
+
+    fields: tuple[str, ...] = ()
+    lists: tuple[str, ...] = ()
+    time_axis: int | str | None = None
+    component_axis: int | str | None = None
+    select: tuple[str, ...] = ()  # each "AXIS=A:B:STEP"
+    # Raw binary files say nothing about themselves.
+    shape: tuple[int, ...] | None = None
+    dtype: str | None = None
+    order: str = "C"
+    offset: int = 0
+
+
+class Coordinate(NamedTuple):
+    axes: tuple[str, ...]  # the grid axes that `values` spans
+    values: NDArray[Any]
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Layout:
+    """What all snapshots share. The store keeps it, so that exports need no input."""
+
+    fields: tuple[str, ...]
+    shape: tuple[int, ...]  # of one field, without the time axis; at most three axes are longer than one
+    dtype: str  # "float32" where that holds every value exactly, else "float64"
+    axes: tuple[str, ...]  # a name for each entry of `shape`
+    # In the order of the file's points, also where `point_order` is set.
+    coordinates: Mapping[str, Coordinate] = field(default_factory=dict)
+    # Text such as units, long_name and calendar, by the name of a field or a coordinate, or "time".
+    attributes: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    # Mesh cells, for export: "connectivity", "offsets" and "types", as in VTK.
+    cells: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+    # For a point list: `read` delivers the file's point `point_order[i]` at position i.
+    point_order: Ints | None = None
+
+    def stored_places(self, points: Ints) -> Ints:
+        """The positions at which `read` delivers those points of the file."""
+        if self.point_order is None:
+            return points
+        places = np.flatnonzero(np.isin(self.point_order, points, kind="table"))
+        places = places[np.argsort(self.point_order[places])]
+        return places[np.searchsorted(self.point_order[places], points)]
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Access:
+    """How the series likes to be read."""
+
+    # (steps, *grid): the tiles that the format decodes whole. None where any box reads at its own cost.
+    chunks: tuple[int, ...] | None = None
+    read_bytes: int = 0  # the most that one `read` under way allocates, however large its box
+    held_bytes: int = 0  # the most that the series keeps between reads
+    concurrent: bool = True  # if not, reads come one at a time and in order
+
+
+class Input(NamedTuple):
+    """A file, or one file for each field, or an array: a run of snapshots that changes as a whole."""
+
+    name: str  # the absolute path of the (first) file, or a label such as <numpy ndarray>
+    stamp: Stamp
+    steps: int
+    size: int  # bytes
+
+
+def is_file(name: str) -> bool:
+    """Whether an input's name is a path, as opposed to the label of a Python object."""
+    return os.path.isabs(name)
+
+
+class Listing(Protocol):
+    """Some inputs in order."""
+
+    inputs: Sequence[Input]  # in the order of their names, or of the list file
+    keep_order: bool  # the order of `inputs` stands, whatever times they record
+
+    def stamp_of(self, index: int, steps: int) -> Stamp:
+        """The stamp that input `index` had when it held only its first `steps` snapshots, if it has grown since."""
+
+
+class Survey(Listing, Protocol):
+    """What is known of a series before its values are read."""
+
+    layout: Layout
+    time_source: str  # for the user: "axis 0 (time) of each file", "one file a snapshot"
+    notices: list[str]
+    # A bad input met while counting. `inputs` ends before it, so that the good ones are stored before it is raised.
+    failure: InputError | None
+
+    def close(self) -> None: ...
+
+
+class Series(Survey, Protocol):
+    """Snapshots on one fixed grid."""
+
+    access: Access
+
+    def read(self, index: int, steps: range, box: Box, out: Floats) -> NDArray[np.float64]:
+        """Fill `out` with consecutive snapshots of input `index`, and return their times (NaN where none is known).
+
+        `out` is C-contiguous, of `layout.dtype`, and shaped (len(steps), fields, *box). Values are unpacked, and
+        missing ones are NaN. Times share the units of `layout.attributes["time"]`. A file that is damaged or unlike
+        the others raises InputError; a failure of the device or the network raises OSError, and is tried again.
+        """
+
+    def lend(self, index: int, steps: range, box: Box) -> tuple[Floats, NDArray[np.float64]] | None:
+        """The values and times that `read` would give, with no copy, if they lie in memory. Never change them."""
+
+
+class SeriesView:
+    """A `Series` that passes another on. Subclasses replace what they change."""
+
+    def __init__(self, source: Series) -> None:
+        self.source = source
+        self.layout, self.access = source.layout, source.access
+        self.inputs, self.keep_order, self.time_source = source.inputs, source.keep_order, source.time_source
+        self.notices, self.failure = source.notices, source.failure
+
+    def stamp_of(self, index: int, steps: int) -> Stamp:
+        return self.source.stamp_of(index, steps)
+
+    def read(self, index: int, steps: range, box: Box, out: Floats) -> NDArray[np.float64]:
+        return self.source.read(index, steps, box, out)
+
+    def lend(self, index: int, steps: range, box: Box) -> tuple[Floats, NDArray[np.float64]] | None:
+        return None
+
+    def close(self) -> None:
+        self.source.close()

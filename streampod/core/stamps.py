@@ -1,0 +1,41 @@
+"""Stamps: how a later run tells whether an input is still the one that was stored."""
+
+from enum import Enum
+from typing import NamedTuple
+
+_SEPARATOR = " | "
+
+
+class Match(Enum):
+    SAME = "same"
+    PERHAPS = "perhaps"  # nothing differs, but the stamps prove nothing
+    DIFFERENT = "different"
+
+
+class Stamp(NamedTuple):
+    """The state of an input. A store records its `text`."""
+
+    main: str  # the `file_state` of each file, or a checksum
+    # What else decides the values: the files that links lead to, or the part of a file that a lazy array stands for.
+    detail: str = ""
+    conclusive: bool = True  # equal stamps mean equal values
+
+    @property
+    def text(self) -> str:
+        return self.main + (_SEPARATOR + self.detail if self.detail else "")
+
+    def compare(self, recorded: str) -> Match:
+        if recorded == self.text:
+            return Match.SAME if self.conclusive else Match.PERHAPS
+        # Early stores hold no detail.
+        main, _, detail = recorded.partition(_SEPARATOR)
+        return Match.PERHAPS if main == self.main and not (detail and self.detail) else Match.DIFFERENT
+
+
+def file_state(size: int, modified_ns: int) -> str:
+    return f"{size}:{modified_ns}"
+
+
+def covers_file(recorded: str, state: str) -> bool:
+    """Whether a stamp's text was taken from a file in that state, among others."""
+    return state in recorded.split()

@@ -1,0 +1,49 @@
+"""The formats that results are exported in. Each is one record, whose writer is imported only when it is used."""
+
+import importlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from streampod.errors import InputError, import_extra
+from streampod.export.job import WriteJob
+
+
+class OutputFormat(NamedTuple):
+    suffixes: str  # separated by blanks
+    writer: str  # module.function, in this package
+    holds: str = "dense"  # "dense" fields, fields on their "blocks", or just a "table"
+    library: tuple[str, str] | None = None  # a module that the writer needs, and the extra that brings it, if any
+
+    def load(self) -> Callable[[WriteJob], None]:
+        """Import the writer with its library, before the memory floor is measured."""
+        if self.library:
+            import_extra(*self.library, f"Writing {self.suffixes}")
+        module, function = self.writer.split(".")
+        return getattr(importlib.import_module(f"{__package__}.{module}"), function)  # type: ignore[no-any-return]
+
+
+FORMATS = (
+    OutputFormat(".h5 .hdf5", "xdmf.write_hdf5"),
+    OutputFormat(".xdmf .xmf", "xdmf.write_xdmf"),
+    OutputFormat(".npy", "plain.write_npy"),
+    OutputFormat(".csv", "plain.write_csv", holds="table"),
+    OutputFormat(".mat", "matlab.write_mat"),
+    OutputFormat(".nc", "cf.write_netcdf", library=("netCDF4", "netcdf")),
+    OutputFormat(".zarr", "cf.write_zarr", library=("zarr", "all")),
+    OutputFormat(".vtk", "vtk_legacy.write_legacy"),
+    OutputFormat(".vtkhdf", "vtk_hdf.write_vtkhdf"),
+    OutputFormat(".vtkhdf", "vtk_amr.write_amr", holds="blocks"),
+    OutputFormat(".pvd", "vtk_xml.write_collection"),
+    OutputFormat(".vti .vtr .vts .vtu", "vtk_xml.write_xml"),
+    OutputFormat(".wabbit", "wabbit.write_wabbit_folder", holds="blocks"),
+)
+
+
+def format_of(path: Path, prefers_blocks: bool = False) -> OutputFormat:
+    """By the suffix. Where that names two, the choice is between dense fields and blocks."""
+    named = [each for each in FORMATS if path.suffix.lower() in each.suffixes.split()]
+    if not named:
+        suffixes = " ".join(dict.fromkeys(each.suffixes for each in FORMATS))
+        raise InputError(f"{path}: the suffix names no format. End the name with one of {suffixes}")
+    return next((each for each in named if (each.holds == "blocks") == prefers_blocks), named[0])

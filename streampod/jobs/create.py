@@ -1,0 +1,37 @@
+"""Making the folder of a new series, with all that its snapshots will share."""
+
+from pathlib import Path
+
+from streampod.bases.factories import factory_for
+from streampod.core.catalog import Catalog
+from streampod.core.settings import Settings
+from streampod.core.trees import AnySeries
+from streampod.jobs.survey import static_stamps
+from streampod.runtime.context import Context
+from streampod.store.drafts import make_folder
+from streampod.store.files import write_record
+from streampod.stored.layout import write_layout
+from streampod.stored.state import CATALOG, SERIES
+from streampod.treatments.inner_product import open_inner_product
+from streampod.treatments.pipeline import gather_statistics, treat
+
+
+def create_series(path: Path, series: AnySeries, settings: Settings, tolerance: float, context: Context) -> None:
+    """On one rank. This reads the pilots, and makes the first pass of treatments that need statistics."""
+    factory, catalog = factory_for(series, settings), Catalog.of(series)
+    variances = gather_statistics(series, settings, make_folder(path), context)
+    inner_product = open_inner_product(series, settings, variances, context)
+    basis = factory.create(treat(series, settings, path, catalog), settings, inner_product, path, context)
+    if settings.center:
+        series.close()  # or the last pilot would count twice: as resident, and as what the source may hold
+    record = {
+        "kind": factory.NAME,
+        "settings": settings.to_json(),
+        "overlays": static_stamps(settings),
+        "tolerance": tolerance,
+        "layout": write_layout(series.layout, path),
+        "basis": basis,
+        "parts": factory.load(basis, series.layout, path).parts,
+    }
+    catalog.write(path / CATALOG)
+    write_record(path / SERIES, record)

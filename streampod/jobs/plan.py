@@ -1,0 +1,113 @@
+"""What a job will take, found before any work: what `plan` and `run` print, and the refusal of a small cap."""
+
+import math
+import os
+from typing import Any
+
+from streampod.bases.factories import factory_for
+from streampod.core.catalog import Catalog
+from streampod.core.series import Layout
+from streampod.core.settings import Settings
+from streampod.core.trees import AnySeries
+from streampod.core.wording import count_text, shape_text, size_text
+from streampod.linalg.matrix import is_formed
+from streampod.linalg.plans import least_product_bytes
+from streampod.runtime.budget import DRIFT, Budget
+from streampod.runtime.context import Context
+from streampod.solving.eigen import least_solver_bytes
+from streampod.treatments.inner_product import chosen_scales
+from streampod.treatments.pipeline import treatment_bytes
+from streampod.treatments.weights import open_weights
+
+_ROW_BYTES = 120  # the arrays that hold a number or two for each snapshot
+_INPUT_BYTES = 700  # an input's place in the catalog, with the copies made in writing it
+_COEFFICIENTS = 1 << 20
+_LATE_BYTES = 20 << 20  # BLAS's buffers and the like, which stay once a stage has used them
+
+
+def _kept_bytes(snapshots: int, inputs: int) -> int:
+    return _ROW_BYTES * snapshots + _INPUT_BYTES * inputs + _LATE_BYTES
+
+
+def _solving_bytes(snapshots: int, layout: Layout, settings: Settings) -> int:
+    """Where the error decides the rank, this leaves room for as many modes as a few MiB of coefficients hold."""
+    vectors = min(snapshots, settings.modes if isinstance(settings.modes, int) else _COEFFICIENTS // snapshots) + 1
+    products = least_product_bytes(snapshots, vectors, 512 if len(layout.shape) > 2 else 64) + 8 * snapshots * vectors
+    return max(products, least_solver_bytes(snapshots, vectors))
+
+
+def require_solving_memory(catalog: Catalog, layout: Layout, settings: Settings, budget: Budget) -> None:
+    """For a job whose snapshots are all stored."""
+    count = catalog.snapshots
+    budget.require(
+        _kept_bytes(count, len(catalog.ranges)) + _solving_bytes(count, layout, settings), "the smallest plan"
+    )
+
+
+def plan_job(
+    series: AnySeries, settings: Settings, context: Context, catalog: Catalog | None = None, *, sample: bool = False
+) -> dict[str, Any]:
+    """Check the options, load the kernels, measure what is left of the budget, and refuse it if no plan fits.
+
+    `catalog` is that of a stored series which the job goes on in. With `sample`, a few snapshots are compressed.
+    """
+    factory, layout = factory_for(series, settings), series.layout
+    factory.load_kernels(layout, settings.store_tolerance)
+    least_compressing = factory.estimate(series, settings, 0, 1, False).least_bytes
+    first_pass, treating = treatment_bytes(series, settings)
+    chosen_scales(series, settings)
+    snapshots = sum(source.steps for source in series.inputs)
+    stored = (catalog.snapshots, len(catalog.ranges)) if catalog else (snapshots, len(series.inputs))
+    least = max(first_pass, least_compressing + treating, _solving_bytes(stored[0], layout, settings))
+    kept = _kept_bytes(*stored)
+    if catalog is None:  # else the store has the weights
+        open_weights(layout, series.inputs[0].name, settings, context.reporter, context.reserving(kept + least).budget)
+    spare = context.budget.require(kept + least, "the smallest plan") - kept
+    estimate = factory.estimate(series, settings, spare, context.threads, sample)
+    matrix_bytes = 4 * snapshots * (snapshots + min(snapshots, 512))
+    if not is_formed(snapshots, snapshots * len(layout.fields) * math.prod(layout.shape), spare):
+        matrix_bytes = 0
+    plan = {
+        "snapshots": snapshots,
+        "inputs": len(series.inputs),
+        "first_input": series.inputs[0].name,
+        "last_input": series.inputs[-1].name,
+        "time_source": series.time_source,
+        "fields": list(layout.fields),
+        "shape": list(layout.shape),
+        "axes": list(layout.axes),
+        "input_bytes": sum(source.size for source in series.inputs),
+        "tolerance": settings.store_tolerance,
+        "method": estimate.description,
+        "passes": 1 + settings.needs_statistics,
+        "memory": context.budget.cap,
+        "least_memory": context.budget.cap - (spare - least - DRIFT) * context.budget.ranks_on_node,
+        "threads": context.threads,
+        "ranks": context.ranks.size,
+        "store_bytes": estimate.store_bytes,
+        "correlation_bytes": matrix_bytes,
+    }
+    return plan | {"description": _describe(plan)}
+
+
+def _describe(plan: dict[str, Any]) -> list[str]:
+    ends = plan["first_input"] + (f" ... {os.path.basename(plan['last_input'])}" if plan["inputs"] > 1 else "")
+    ranks = f" on each of {plan['ranks']} ranks" if plan["ranks"] > 1 else ""
+    lines = [
+        f"inputs    {plan['inputs']:,}, {size_text(plan['input_bytes'])}: {ends}",
+        f"time      {count_text(plan['snapshots'], 'snapshot')}, from {plan['time_source']}",
+        f"fields    {', '.join(plan['fields'])}",
+        f"grid      {shape_text(plan['shape'])} ({', '.join(plan['axes'])})",
+        f"compress  to a tolerance of {plan['tolerance']:.3g}: {'; '.join(plan['method'])}",
+        f"memory    {size_text(plan['memory'])} (the least that works is {size_text(plan['least_memory'])}), "
+        f"{count_text(plan['threads'], 'thread')}{ranks}",
+    ]
+    if plan["passes"] > 1:
+        lines.append("passes    2: the options need statistics of the whole series first")
+    if plan["store_bytes"] is not None:
+        correlation = f"up to {size_text(plan['correlation_bytes'])}" if plan["correlation_bytes"] else "nothing"
+        lines.append(
+            f"disk      about {size_text(plan['store_bytes'])} for the snapshots (from a sample), {correlation} for "
+            "their correlation, and more for each mode"
+        )
+    return lines

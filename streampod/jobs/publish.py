@@ -1,0 +1,133 @@
+"""The last stage: make a finished solution the folder's result, and say what the user should know of it."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from streampod.core.settings import Settings
+from streampod.core.wording import option
+from streampod.jobs.snapshots import Snapshots
+from streampod.runtime.progress import Reporter
+from streampod.solving.solution import Solution
+from streampod.store.drafts import remove, unique_name
+from streampod.store.files import write_record
+from streampod.store.folder import Folder
+from streampod.stored.result import StoredResult
+from streampod.stored.series import StoredSeries
+from streampod.stored.state import MANIFEST, State
+from streampod.stored.zarr_copies import write_zarr_copies
+
+_SUMMARY_EIGENVALUES = 100_000
+
+
+def publish(
+    folder: Folder,
+    series: StoredSeries,
+    snapshots: Snapshots,
+    solution: Solution,
+    settings: Settings,
+    peak_memory: int,
+    reporter: Reporter,
+) -> None:
+    """On one rank. Older results are deleted only once the new one is in place."""
+    summary, path, earlier = (
+        _summarise(series, snapshots, solution, settings),
+        snapshots.result_folder,
+        State.recover(folder),
+    )
+    remark_on_rank(summary, settings, reporter)
+    _remark_on_mean(solution, settings, reporter)
+    if earlier.summary and earlier.result_series == series.path.name:
+        _remark_on_repeats(snapshots, earlier.summary["rows"], reporter)
+    summary |= {"peak_memory": peak_memory, "notices": reporter.notices}
+
+    needed = [series.path, series.snapshots_folder, path, solution.folder, solution.folder / "modes"]
+    files = {file for place in needed for file in place.glob("[!.]*") if file.suffix in (".json", ".npy", ".seg")}
+    manifest = path / f"{unique_name()}-{MANIFEST}"
+    write_record(
+        manifest, sorted(str(file.relative_to(folder.data)) for file in files if not file.name.endswith(MANIFEST))
+    )
+    result, listing = (str(place.relative_to(folder.data)) for place in (solution.folder, manifest))
+    state = State(series=series.path.name, result=result, manifest=listing, summary=summary)
+    state.write(folder)
+    write_zarr_copies(StoredResult(folder))
+    replace(state, finished=True).write(folder)
+
+    outdated = [*folder.data.glob("series-*"), *series.path.glob("result-*"), *path.glob(f"*-{MANIFEST}")]
+    remove(
+        *(place for place in (*outdated, *series.path.rglob("*.damaged")) if place not in (series.path, path, manifest))
+    )
+
+
+def _summarise(series: StoredSeries, snapshots: Snapshots, solution: Solution, settings: Settings) -> dict[str, Any]:
+    record, certificate, trees = solution.record, solution.certificate, snapshots.trees
+    return {
+        "snapshots": len(trees),
+        "rows": snapshots.catalog.next_row,  # later rows belong to a later job
+        "fields": list(series.layout.fields),
+        "shape": [int(length) for length in series.basis.layout.shape],
+        "rank": record["rank"],
+        "eigenvalues": solution.array("eigenvalues")[: max(record["rank"], _SUMMARY_EIGENVALUES)].tolist(),
+        "energy": certificate.stored_energy / series.basis.volume / len(trees),
+        "error_bound": record["error_bound"],
+        "compression_error": certificate.compression_error,
+        "tolerance": series.tolerance,
+        "input_bytes": snapshots.catalog.input_bytes,
+        "store_bytes": trees.disk_bytes(),
+        "timed": snapshots.timing.timed,
+        "settings": settings.to_json(),
+    }
+
+
+def remark_on_rank(summary: dict[str, Any], settings: Settings, reporter: Reporter) -> None:
+    """Say where the result is not quite what was asked for."""
+    rank, bound, compression = summary["rank"], summary["error_bound"], summary["compression_error"]
+    fewer = isinstance(settings.modes, int) and rank < settings.modes
+    if not rank and not summary["energy"]:
+        reporter.notice(f"The snapshots are all {'the same' if settings.center else 'zero'}, so there are no modes.")
+    elif fewer and settings.error is None:
+        remedy = f" A smaller {option('tolerance')} may show more." if compression > 1e-13 else ""
+        reporter.notice(
+            f"{settings.modes} modes were asked for, but the data have only {rank} that stand out from compression and "
+            f"rounding.{remedy}"
+        )
+    elif settings.error is not None and bound > settings.error:
+        cause = (
+            f"Allow more {option('modes')} to meet it."
+            if rank == settings.modes
+            else f"Compression alone lost {compression:.3g}."
+        )
+        reporter.notice(
+            f"With {rank} modes the error bound is {bound:.3g}, so {option('error', settings.error)} is not "
+            f"met. {cause}"
+        )
+    elif fewer:
+        reporter.notice(
+            f"{rank} modes meet {option('error', settings.error)}, which is fewer than the {settings.modes} allowed."
+        )
+
+
+def _remark_on_mean(solution: Solution, settings: Settings, reporter: Reporter) -> None:
+    if settings.center or settings.anomaly or settings.detrend or not solution.record["rank"]:
+        return
+    coefficients = solution.file("coefficients")
+    first = np.concatenate([slab[:, 0].copy() for slab in coefficients.slabs(np.arange(coefficients.shape[0]))])
+    if len(first) > 2 and first.mean() ** 2 > 0.98 * np.square(first).mean():
+        reporter.hint(
+            f"Mode 1 is just the mean. With {option('center', True)}, modes and {option('error')} refer to the "
+            "fluctuations."
+        )
+
+
+def _remark_on_repeats(snapshots: Snapshots, earlier_rows: int, reporter: Reporter) -> None:
+    """Copies that no stamp gave away show in the ledger: their energies and errors are those of stored snapshots."""
+    totals, is_new = snapshots.totals, snapshots.trees.rows >= earlier_rows
+    # The parts of a snapshot are summed in any order, so the last digits may differ.
+    marks = np.round(np.frexp(totals.energy)[0], 10) + 1j * np.round(np.frexp(totals.error)[0], 10)
+    repeats = int(np.count_nonzero(np.isin(marks[is_new], marks[~is_new]) & (totals.energy[is_new] > 0)))
+    if 2 * repeats > np.count_nonzero(is_new):
+        reporter.notice(
+            f"{repeats:,} of the added snapshots seem to be copies of stored ones, and now count twice. If that is not "
+            f"meant, run again on one set of inputs with {option('overwrite', True)}."
+        )

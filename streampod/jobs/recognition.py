@@ -1,0 +1,189 @@
+"""Which stored input each given one stands for: by its name and stamp, as a moved or copied file, or by its values."""
+
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from pathlib import PurePath
+from typing import NamedTuple, TypeVar
+
+from streampod.core.catalog import Catalog, RowRange, distinct_names
+from streampod.core.series import Listing, is_file
+from streampod.core.stamps import Match, file_state
+from streampod.jobs.facts import Recognition, Verdict
+
+Entry = TypeVar("Entry")
+
+SpotCheck = Callable[[int, Mapping[int, str]], bool | None]
+"""Whether a few snapshots of one given input match the store, if each given input is the stored one of that name.
+
+None where that cannot be checked.
+"""
+
+_SPOT_CHECKS = 3
+_PROBED_FILES = 5  # of a folder, before all are compared
+_BLOCK_BYTES = 1 << 16
+_SAMPLED_BLOCKS = 4
+_DEEPEST_ENDING = 3  # parts at the end of a path that may tell files of one name apart
+
+
+def recognise(catalog: Catalog, listing: Listing, spot_check: SpotCheck) -> dict[int, Recognition]:
+    """By the index of a given input. Those that are new have no entry."""
+    stored = catalog.by_input()
+    found: dict[int, Recognition] = {}
+    unknown: dict[int, str] = {}
+    for index, name in enumerate(distinct_names(listing)):
+        if not is_file(name):
+            found |= _recognise_object(index, name, stored, listing, spot_check)
+        elif name in stored:
+            found[index] = Recognition(name, _by_stamp(index, stored[name], listing))
+        else:
+            unknown[index] = name
+    named = {recognition.stored_name for recognition in found.values()}
+    absent = {name: ranges for name, ranges in stored.items() if is_file(name) and name not in named}
+    for pairs in _pairs_by_folder(unknown, absent, listing) if absent else ():
+        found |= _recognise_folder(pairs, listing, found, spot_check)
+    return _settle_doubts(found, spot_check)
+
+
+def _by_stamp(index: int, ranges: list[RowRange], listing: Listing) -> Verdict:
+    steps = sum(each.steps for each in ranges)
+    if steps > listing.inputs[index].steps:
+        return Verdict.CHANGED
+    verdicts = {Match.SAME: Verdict.SAME, Match.PERHAPS: Verdict.TRUSTED, Match.DIFFERENT: Verdict.CHANGED}
+    return verdicts[listing.stamp_of(index, steps).compare(ranges[0].stamp)]
+
+
+def _recognise_object(
+    index: int, label: str, stored: Mapping[str, list[RowRange]], listing: Listing, spot_check: SpotCheck
+) -> dict[int, Recognition]:
+    """It may be the latest object of its class, or any earlier one."""
+    latest = {}
+    for name in sorted((name for name in stored if name.startswith(label)), key=lambda name: name != label):
+        verdict = _by_stamp(index, stored[name], listing)
+        if verdict is Verdict.TRUSTED and (agrees := spot_check(index, {index: name})) is not None:
+            verdict = Verdict.SAMPLED if agrees else Verdict.CHANGED
+        if verdict in (Verdict.SAME, Verdict.SAMPLED):
+            return {index: Recognition(name, verdict)}
+        if name == label:
+            latest = {index: Recognition(name, verdict)}
+    return latest
+
+
+def _settle_doubts(found: dict[int, Recognition], spot_check: SpotCheck) -> dict[int, Recognition]:
+    """A few of the files whose stamps prove nothing are read, and speak for the rest."""
+    doubtful = [index for index, (name, verdict) in found.items() if verdict is Verdict.TRUSTED and is_file(name)]
+    checked = {index: spot_check(index, _names_of(found)) for index in _spread(doubtful, _SPOT_CHECKS)}
+    for index in doubtful:
+        if checked.get(index) is False:
+            found[index] = found[index]._replace(verdict=Verdict.CHANGED)
+        elif True in checked.values():
+            found[index] = found[index]._replace(verdict=Verdict.SAMPLED)
+    return dict(sorted(found.items()))
+
+
+def _names_of(found: Mapping[int, Recognition]) -> dict[int, str]:
+    return {index: name for index, (name, verdict) in found.items() if verdict is not Verdict.CHANGED}
+
+
+def _spread(entries: Sequence[Entry], count: int) -> list[Entry]:
+    """At most `count` of them, with the first and the last."""
+    places = {(len(entries) - 1) * place // (count - 1) for place in range(count)}
+    return [entries[place] for place in sorted(places)] if entries else []
+
+
+class _Pair(NamedTuple):
+    """A given file, and the stored one that it is named like."""
+
+    number: int  # of the given input
+    path: str
+    ranges: list[RowRange]
+
+
+def _pairs_by_folder(
+    unknown: Mapping[int, str], absent: Mapping[str, list[RowRange]], listing: Listing
+) -> Iterator[list[_Pair]]:
+    """For each folder that may be a stored one under another name, the files that correspond."""
+    pairs: dict[int, str] = {}
+    # A stamp or a long ending of the path picks one file where many share a name, as in OpenFOAM's time folders.
+    for stamped, depth in ((stamped, depth) for stamped in (True, False) for depth in range(_DEEPEST_ENDING, 0, -1)):
+        free: dict[tuple[str, ...], list[str]] = {}
+        for name in absent.keys() - set(pairs.values()):
+            free.setdefault((*name.split(os.sep)[-depth:], absent[name][0].stamp if stamped else ""), []).append(name)
+        for index in sorted(unknown.keys() - pairs.keys()) if free else ():
+            key = (*unknown[index].split(os.sep)[-depth:], listing.inputs[index].stamp.text if stamped else "")
+            if len(free.get(key, ())) == 1:
+                pairs[index] = free.pop(key)[0]
+    folders: dict[tuple[PurePath, PurePath], list[_Pair]] = {}
+    for index, name in sorted(pairs.items()):
+        folders.setdefault(_differing_starts(name, unknown[index]), []).append(
+            _Pair(index, unknown[index], absent[name])
+        )
+    return iter(folders.values())
+
+
+def _differing_starts(old: str, new: str) -> tuple[PurePath, PurePath]:
+    first, second = PurePath(old), PurePath(new)
+    while first.name and first.name == second.name:
+        first, second = first.parent, second.parent
+    return first, second
+
+
+def _recognise_folder(
+    pairs: list[_Pair], listing: Listing, found: Mapping[int, Recognition], spot_check: SpotCheck
+) -> dict[int, Recognition]:
+    """A folder is a copy if most of its files are. Two cases may well share an initial condition."""
+
+    def is_majority(verdicts: list[Verdict | None]) -> bool:
+        return 2 * verdicts.count(Verdict.CHANGED) < len(verdicts)
+
+    probed = {pair.number: _as_a_copy(pair, listing) for pair in _spread(pairs, _PROBED_FILES)}
+    if not is_majority(list(probed.values())):
+        return {}
+    verdicts = [probed[pair.number] if pair.number in probed else _as_a_copy(pair, listing) for pair in pairs]
+    copies = {
+        pair.number: Recognition(pair.ranges[0].name, verdict or Verdict.SAME)
+        for pair, verdict in zip(pairs, verdicts, strict=True)
+    }
+    # Files of different cases can agree in name, size and time, as when an archive keeps only whole seconds.
+    moved = [pair.number for pair, verdict in zip(pairs, verdicts, strict=True) if verdict is None]
+    names = _names_of({**found, **copies})
+    refuted = any(spot_check(index, names) is False for index in _spread(moved, _SPOT_CHECKS))
+    return copies if is_majority(verdicts) and not refuted else {}
+
+
+def _as_a_copy(pair: _Pair, listing: Listing) -> Verdict | None:
+    """None where the stamps are equal, and the original is not there to compare with."""
+    original, source = pair.ranges[0], listing.inputs[pair.number]
+    verdict = _by_stamp(pair.number, pair.ranges, listing)
+    if not _is_as_stored(original):
+        return None if verdict is Verdict.SAME else verdict
+    if verdict is not Verdict.CHANGED:
+        return verdict if _same_bytes(original.name, pair.path, sampled=True) else Verdict.CHANGED
+    same_extent = (original.size, sum(each.steps for each in pair.ranges)) == (source.size, source.steps)
+    if not same_extent or not _same_bytes(original.name, pair.path, sampled=False):
+        return Verdict.CHANGED
+    # A plain copy has a new time. Where an input has several files, only its first was compared.
+    return Verdict.SAME if len(source.stamp.text.split()) == 1 else Verdict.TRUSTED
+
+
+def _is_as_stored(original: RowRange) -> bool:
+    """Whether the stored input's first file is still there, unchanged."""
+    with suppress(OSError):
+        status = os.stat(original.name)
+        state = file_state(status.st_size, status.st_mtime_ns)
+        return os.path.isfile(original.name) and original.stamp.split()[0] == state
+    return False
+
+
+def _same_bytes(first: str, second: str, sampled: bool) -> bool:
+    with suppress(OSError), open(first, "rb") as one, open(second, "rb") as other:
+        if os.path.sameopenfile(one.fileno(), other.fileno()):
+            return True
+        offsets = range(0, os.fstat(one.fileno()).st_size + 1, _BLOCK_BYTES)
+        for offset in _spread(offsets, _SAMPLED_BLOCKS) if sampled else offsets:
+            one.seek(offset)
+            other.seek(offset)
+            if one.read(_BLOCK_BYTES) != other.read(_BLOCK_BYTES):
+                return False
+        return True
+    return False

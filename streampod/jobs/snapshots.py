@@ -1,0 +1,80 @@
+"""The stored snapshots of one catalog, with their energies and their order in time."""
+
+import hashlib
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from streampod.core.arrays import Floats, Ints
+from streampod.core.catalog import Catalog
+from streampod.core.ledger import Totals, read_totals
+from streampod.core.settings import Settings
+from streampod.core.wording import option
+from streampod.errors import InputError
+from streampod.runtime.progress import Reporter
+from streampod.store.array_files import as_bytes, write_array
+from streampod.store.drafts import make_folder
+from streampod.store.forest import Forest
+from streampod.stored.series import StoredSeries
+
+
+class TimeOrder(NamedTuple):
+    order: Ints  # for each place in time, the row of the snapshots' forest
+    times: Floats
+    timed: bool  # the times are more than a count
+
+
+def time_order(catalog: Catalog, recorded: Floats, dt: float | None, reporter: Reporter) -> TimeOrder:
+    """`recorded` has a time or NaN for each of the catalog's rows."""
+    order = np.searchsorted(catalog.rows(), catalog.listed_rows())
+    times = recorded[order]
+    known = np.isfinite(times)
+    distinct = bool(known.all()) and len(np.unique(times)) == len(times)
+    if distinct and not catalog.keep_order:
+        order = order[np.argsort(times)]
+    elif known.any() and not distinct:
+        fault = "Some snapshots record the same time" if known.all() else "Some snapshots record no time"
+        reporter.notice(f"{fault}, so all are taken in the order of their names.")
+    if dt is not None or not known.all():
+        return TimeOrder(order, np.arange(len(order)) * (dt or 1.0), dt is not None)
+    return TimeOrder(order, recorded[order], True)
+
+
+@dataclass(frozen=True, slots=True)
+class Snapshots:
+    catalog: Catalog
+    trees: Forest
+    totals: Totals
+    timing: TimeOrder
+    result_folder: Path  # named after all that decides the result, so that a rerun finds its own unfinished work
+
+    @classmethod
+    def open(cls, stored: StoredSeries, catalog: Catalog, settings: Settings, reporter: Reporter) -> "Snapshots":
+        basis, first = stored.basis, catalog.ranges[0].name
+        trees = Forest(stored.snapshots_folder, basis.block_size, catalog.rows())
+        totals = read_totals(trees, basis.parts)
+        if basis.volume == 0:
+            raise InputError(
+                f"{first}: every point is missing or masked. Check {option('fields')} and {option('mask')}.",
+                inputs=[first],
+                remedies=["fields", "mask"],
+            )
+        if totals.error.any() and totals.energy.sum() < 1e-230:
+            raise InputError(
+                f"{first}: the values are too small to square in float64. Use {option('scale')}.",
+                inputs=[first],
+                remedies=["scale"],
+            )
+        timing = time_order(catalog, totals.time, settings.dt, reporter)
+        digest = hashlib.sha256(json.dumps([settings.error, settings.modes]).encode())
+        for values in (trees.rows, timing.order, timing.times):
+            digest.update(as_bytes(values).data)
+        return cls(catalog, trees, totals, timing, stored.path / f"result-{digest.hexdigest()[:16]}")
+
+    def write_order(self) -> None:
+        arrays = {"rows": self.trees.rows, "order": self.timing.order, "times": self.timing.times}
+        for name, values in arrays.items():
+            write_array(make_folder(self.result_folder) / f"{name}.npy", values)

@@ -1,0 +1,73 @@
+"""The five stages. Each lists what its folder lacks and does that, so new, resumed and appended runs are alike."""
+
+from dataclasses import dataclass
+
+from streampod.core.catalog import Catalog
+from streampod.core.settings import Settings
+from streampod.core.trees import AnySeries
+from streampod.jobs.accuracy import finer_tolerance, require_certifiable
+from streampod.jobs.compress import compress
+from streampod.jobs.publish import publish
+from streampod.jobs.snapshots import Snapshots
+from streampod.runtime.budget import PeakWatch
+from streampod.runtime.context import Context
+from streampod.solving.modes import store_modes
+from streampod.solving.solution import Solution, certify, solve
+from streampod.store.folder import Folder
+from streampod.stored.series import StoredSeries
+from streampod.treatments.pipeline import treat
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Job:
+    folder: Folder
+    stored: StoredSeries
+    catalog: Catalog
+    series: AnySeries | None  # None where all snapshots are stored
+    settings: Settings
+    may_reread: bool  # the series has all inputs, and no result rests on the stored snapshots yet
+    peak: PeakWatch
+
+
+def run_stages(job: Job, context: Context) -> float | None:
+    """Every rank calls this. Returns None once the result is published, or a finer tolerance to begin anew with."""
+    stored, settings, on_root = job.stored, job.settings, context.ranks.on_root
+
+    # 1. Compress.
+    if job.series is not None:
+        _compress_inputs(job, job.series, context)
+    snapshots = Snapshots.open(stored, job.catalog, settings, context.reporter)
+    solution, order = Solution(snapshots.result_folder), snapshots.timing.order
+
+    if not on_root(lambda: solution.exists):
+        # 2. Correlate.
+        orthonormal = stored.orthonormal(snapshots.trees, context)
+        matrix = stored.gram_matrix(orthonormal, context)
+
+        # 3. Solve.
+        with context.reporter.stage("solve", 1):
+            certificate = on_root(lambda: certify(matrix, orthonormal, snapshots.totals, settings, stored.tolerance))
+            if job.may_reread and (finer := finer_tolerance(certificate, stored.tolerance, settings)):
+                return finer
+            require_certifiable(certificate, settings, context.reporter)
+            on_root(snapshots.write_order)
+            on_root(lambda: solve(matrix, certificate, stored.basis, settings, order, solution, context.alone()))
+
+    # 4. Build the modes.
+    solution = store_modes(stored.basis, snapshots.trees, order, solution, context)
+
+    # 5. Publish.
+    peak_memory = max(context.ranks.gather(job.peak.peak())) * context.ranks.ranks_on_node
+    on_root(lambda: publish(job.folder, stored, snapshots, solution, settings, peak_memory, context.reporter))
+    return None
+
+
+def _compress_inputs(job: Job, series: AnySeries, context: Context) -> None:
+    stored, encoder = job.stored, job.stored.basis.encoder(job.stored.tolerance)
+    treated = treat(series, stored.settings, stored.path, job.catalog)
+    compress(treated, job.catalog, stored.basis, encoder, stored.snapshots_folder, context)
+    treated.close()
+    for text in series.notices:  # reading may have added some
+        context.reporter.notice(text)
+    if series.failure:
+        raise series.failure

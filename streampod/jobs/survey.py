@@ -1,0 +1,223 @@
+"""Gathering the facts for `decide`: what the output folder holds, and how the inputs and options compare with it."""
+
+import math
+import os
+from collections.abc import Mapping
+from contextlib import ExitStack, closing, suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from streampod.core.catalog import Catalog
+from streampod.core.ledger import read_totals, stored_parts
+from streampod.core.series import is_file
+from streampod.core.settings import STATIC_FIELDS, Settings
+from streampod.core.time_selection import NothingSelected
+from streampod.core.trees import AnySeries, TreeSeries
+from streampod.errors import BudgetError, DamageError, InputError
+from streampod.jobs.counting import Counter
+from streampod.jobs.facts import Comparison, Disk, Holdings
+from streampod.jobs.inputs import open_inputs
+from streampod.jobs.recognition import recognise
+from streampod.jobs.request import Request
+from streampod.runtime.context import Context
+from streampod.sources.discovery.files import describe_input
+from streampod.store.folder import Folder
+from streampod.store.forest import Forest
+from streampod.stored.layout import layout_difference
+from streampod.stored.series import StoredSeries
+from streampod.stored.state import Cause, Failure, State
+from streampod.treatments.inner_product import InnerProduct
+from streampod.treatments.pipeline import treat
+from streampod.treatments.weights import open_weights
+
+
+@dataclass(frozen=True, slots=True)
+class Candidate:
+    """A stored series that the run may go on in, with the inputs as they are opened for it."""
+
+    stored: StoredSeries
+    series: AnySeries | None
+    counted: Catalog | None  # for a selection in time
+    comparison: Comparison
+    notices: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Situation:
+    disk: Disk
+    latest: Candidate | None = None
+    standing: Candidate | None = None  # see `decide`
+
+    @classmethod
+    def of_new(cls, folder: Folder) -> "Situation":
+        return cls(Disk(root=folder.root))
+
+    def comparisons(self) -> list[Comparison | None]:
+        return [each.comparison if each else None for each in (self.latest, self.standing)]
+
+    def candidate(self, name: str) -> Candidate:
+        return next(each for each in (self.latest, self.standing) if each and each.stored.path.name == name)
+
+
+def survey(request: Request, folder: Folder, context: Context, stack: ExitStack) -> Situation:
+    """Nothing is written. Inputs stay open until `stack` closes."""
+    if request.overwrite:
+        return Situation.of_new(folder)
+    state, failure, last = State.recover(folder), Failure.read(folder), None
+    with suppress(DamageError):
+        last = Request.read(folder)
+    disk = Disk(
+        root=folder.root, finished=state.finished, failure=failure, last_settings=last.settings if last else None
+    )
+    latest = standing = None
+    if state.series:
+        latest = _Surveyor(request, last, disk, context, stack).compare(StoredSeries(folder.data / state.series), state)
+    given_up = latest is None or latest.comparison.stored.is_empty or (failure and failure.cause is Cause.INPUT)
+    if given_up and state.result_series not in (None, state.series) and not request.lacks_inputs:
+        surveyor = _Surveyor(replace(request, resuming=False), None, Disk(root=folder.root), context, stack)
+        try:
+            standing = surveyor.compare(StoredSeries(folder.data / str(state.result_series)), state)
+        except DamageError:
+            if request.append:  # else the overwrite may have been the cure for it
+                raise
+    return Situation(disk, latest, standing)
+
+
+def static_stamps(settings: Settings) -> dict[str, str]:
+    """Of the files of the weights and the mask, so that unchanged ones need not be read again."""
+    paths = {name: settings.static_file(name) for name in STATIC_FIELDS}
+    return {name: describe_input((path,)).stamp.text for name, path in paths.items() if path}
+
+
+@dataclass(frozen=True, slots=True)
+class _Surveyor:
+    request: Request
+    last: Request | None  # the latest job's, if that worked on the series in question
+    disk: Disk
+    context: Context
+    stack: ExitStack
+
+    def compare(self, stored: StoredSeries, state: State) -> Candidate:
+        request = self.request
+        stored.prepare(self.context.budget)
+        holdings = _holdings(stored, state)
+        changed = self._changed_options(stored)
+        alone = Candidate(stored, None, None, Comparison(stored=holdings, changed_options=changed))
+        if not self._needs_inputs(holdings):
+            return alone
+        counter = Counter.of_new_series()
+        if not changed and not holdings.is_empty:
+            may_drop = partial(holdings.may_drop, failure=self.disk.failure, append=request.append)
+            counter = Counter(
+                holdings.catalog, stored.counted(), may_drop=may_drop, append=request.append, finished=state.finished
+            )
+        try:
+            opened = open_inputs(
+                request.inputs, request.settings, self.context.budget, like=stored.layout, place=counter
+            )
+        except NothingSelected as nothing:
+            if counter.shifted:
+                raise
+            return replace(alone, counted=counter.counted, notices=(str(nothing),))
+        except InputError as error:
+            if isinstance(error, BudgetError) or not self._are_gone(holdings):
+                raise
+            return replace(alone, notices=("The inputs are gone, so the stored snapshots stand in for them.",))
+        series = self.stack.enter_context(closing(opened))
+        difference = layout_difference(series, stored.layout)
+        spot_check = partial(_matches_store, stored, holdings, series, self.context.alone())
+        comparison = Comparison(
+            stored=holdings,
+            series=series,
+            recognised=recognise(holdings.catalog, series, (lambda *_: None) if changed or difference else spot_check),
+            layout_difference=difference,
+            changed_options=changed,
+            shifted=counter.shifted,
+        )
+        return Candidate(stored, series, counter.counted, comparison)
+
+    def _needs_inputs(self, holdings: Holdings) -> bool:
+        if not self.request.resuming:
+            return True
+        # Until a centred series has a result, it may turn out to need a second reading.
+        may_reread = self.request.settings.center and not holdings.has_result
+        return not self.request.lacks_inputs and (may_reread or not self._has_all(holdings))
+
+    def _has_all(self, holdings: Holdings) -> bool:
+        """After a bad input, there may be more inputs than the catalog lists."""
+        return holdings.is_whole and not (self.disk.failure and self.disk.failure.cause is Cause.INPUT)
+
+    def _are_gone(self, holdings: Holdings) -> bool:
+        """Whether this is the latest job again, whose files have all been stored and then deleted."""
+        last, request = self.last, self.request
+        if last is None or request.paths is None or not self._has_all(holdings):
+            return False
+        same = last.inputs == request.paths and last.settings.read.fields == request.settings.read.fields
+        return same and not any(os.path.exists(each.name) for each in holdings.catalog.ranges)
+
+    def _changed_options(self, stored: StoredSeries) -> tuple[str, ...]:
+        """Weights and masks count by their values, wherever those now lie."""
+        settings = self.request.settings
+        old, new = stored.settings.meaning(), settings.meaning()
+        doubtful = [name for name in STATIC_FIELDS if old[name] and new[name] and self._may_differ(name, stored)]
+        changed = [
+            name for name in new if new[name] != old[name] and not (name in STATIC_FIELDS and old[name] and new[name])
+        ]
+        if doubtful and not changed:
+            weights = open_weights(stored.layout, str(self.disk.root), settings, None, self.context.budget)
+            changed = [] if stored.basis.has_weights(InnerProduct([], weights)) else doubtful
+        return tuple(changed)
+
+    def _may_differ(self, name: str, stored: StoredSeries) -> bool:
+        """A file that is gone, or an array that is not at hand, is as it was when it was last accepted."""
+        settings = self.request.settings
+        text, stamp = getattr(settings, name), static_stamps(settings).get(name)
+        if stamp is not None:
+            return text != getattr(stored.settings, name) or stamp != stored.static_stamps.get(name)
+        return text not in (getattr(stored.settings, name), self.last and getattr(self.last.settings, name))
+
+
+def _holdings(stored: StoredSeries, state: State) -> Holdings:
+    catalog = stored.catalog()
+    parts = stored_parts(stored.snapshots_folder, catalog.next_row, stored.parts)
+    published = (state.summary or {})["rows"] if state.result_series == stored.path.name else 0
+    later = {each.name for each in catalog.ranges if published and each.row >= published}
+    return Holdings(
+        name=stored.path.name,
+        settings=stored.settings,
+        tolerance=stored.tolerance,
+        catalog=catalog,
+        whole=np.asarray(parts.all(axis=1)),
+        begun=np.asarray(parts.any(axis=1)),
+        published_rows=published,
+        vanished=frozenset(name for name in later if not (is_file(name) and os.path.exists(name))),
+    )
+
+
+def _matches_store(
+    stored: StoredSeries, holdings: Holdings, series: AnySeries, context: Context, index: int, names: Mapping[int, str]
+) -> bool | None:
+    """A `SpotCheck`: whether the input's first, middle and last stored snapshots lie within their recorded errors."""
+    if not isinstance(series, TreeSeries) and not series.access.concurrent:
+        return None  # a lazy sequence is asked for each snapshot once
+    rows = Catalog(holdings.catalog.by_input()[names[index]]).rows()
+    rows = rows[holdings.whole[rows]]
+    if not len(rows):
+        return None
+    rows = np.unique(rows[[0, len(rows) // 2, -1]])
+    catalog = holdings.catalog.updated(series, names, ())
+    trees, treated = (
+        Forest(stored.snapshots_folder, stored.basis.block_size, rows),
+        treat(series, stored.settings, stored.path, catalog),
+    )
+    try:
+        lost, energy = stored.basis.residual(
+            treated, catalog.restricted(rows), trees, lambda row: 1.0 * (rows == row), np.zeros(len(rows)), context
+        )
+    except InputError as error:
+        if isinstance(error, BudgetError):
+            raise
+        return False
+    return lost <= 1.0001 * math.fsum(read_totals(trees, stored.parts).error) + 1e-28 * energy

@@ -1,0 +1,93 @@
+"""How the products divide their memory. Pure arithmetic, done before any work."""
+
+from dataclasses import dataclass, replace
+
+MIB = 1 << 20
+BAND = 512
+"""Rows and columns of a stored tile of the correlation matrix."""
+
+FIXED_BYTES = 6 * MIB  # for each worker: BLAS's buffers, the read buffer, the encoder and index entries
+SHARED_BYTES = 10 * MIB  # the forests' caches of their indices
+_LEAST_PANEL, _MOST_PANEL = 1 * MIB, 16 * MIB
+_LEAST_LOAD, _MOST_LOAD = 4 * MIB, 256 * MIB
+_MOST_BANDS = 4  # a larger tile would gain little, and its steps would take many seconds
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class TilePlan:
+    workers: int
+    bands: int  # along each side of the tile that a worker holds
+    tile_bytes: int
+    panel_bytes: int
+    load_bytes: int  # decoded chunks, of both sides together
+
+    @property
+    def peak_bytes(self) -> int:
+        """For each worker: the tile, one product, two panels and the load."""
+        return SHARED_BYTES + self.workers * (
+            FIXED_BYTES + 2 * self.tile_bytes + 2 * self.panel_bytes + self.load_bytes
+        )
+
+
+def plan_tiles(rows: int, spare: int, threads: int) -> TilePlan:
+    """The plan for a correlation of `rows` snapshots. Where no plan fits `spare`, the smallest is returned."""
+
+    def plan(workers: int, bands: int) -> TilePlan:
+        tile = 8 * min(rows, bands * BAND) ** 2
+        left = (spare - SHARED_BYTES) // workers - FIXED_BYTES - 2 * tile
+        panel = min(_MOST_PANEL, max(_LEAST_PANEL, left // 12))
+        load = min(_MOST_LOAD, max(_LEAST_LOAD, left - 2 * panel))
+        return TilePlan(workers=workers, bands=bands, tile_bytes=tile, panel_bytes=panel, load_bytes=load)
+
+    for workers in range(threads, 0, -1):
+        for bands in range(min(_MOST_BANDS, -(-rows // BAND)), 0, -1):
+            candidate = plan(workers, bands)
+            roomy = candidate.load_bytes >= (2 if bands > 1 else 1) * candidate.tile_bytes
+            if roomy and candidate.peak_bytes <= spare:
+                return candidate
+    return plan(1, 1)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class SweepPlan:
+    """For passes that multiply all rows by some dense vectors."""
+
+    workers: int
+    panel_bytes: int
+    load_bytes: int
+    dense_bytes: int  # the vectors' side of the product, for a run of keys
+    segment_bytes: int
+
+    @property
+    def peak_bytes(self) -> int:
+        """For each worker: a panel and its rows of the vectors, the load, and the dense side with two copies."""
+        each = FIXED_BYTES + 2 * self.panel_bytes + self.load_bytes + 3 * self.dense_bytes
+        return SHARED_BYTES + 2 * self.segment_bytes + self.workers * each
+
+
+def plan_sweep(vectors: int, block_size: int, spare: int, threads: int, column_bytes: int = 0) -> SweepPlan:
+    """The largest plan that fits `spare`, or else the smallest.
+
+    `column_bytes` is what one chunk of every row takes. If that cannot stay loaded, the chunks are decoded again for
+    each run of keys, so the memory goes to making those runs long instead.
+    """
+    dense = max(MIB, 8 * vectors * block_size)
+    least = SweepPlan(workers=1, panel_bytes=_LEAST_PANEL, load_bytes=_LEAST_LOAD, dense_bytes=dense, segment_bytes=MIB)
+    workers = next((n for n in range(threads, 1, -1) if replace(least, workers=n).peak_bytes <= spare), 1)
+    extra = max(0, spare - replace(least, workers=workers).peak_bytes)
+    each = extra // workers
+    load, more_dense = min(_MOST_LOAD, _LEAST_LOAD + each * 9 // 16), min(16 * MIB - dense, each // 16)
+    if column_bytes > load:
+        load, more_dense = _LEAST_LOAD, min(256 * MIB, each // 4)
+    return SweepPlan(
+        workers=workers,
+        panel_bytes=min(_MOST_PANEL, _LEAST_PANEL + each // 16),
+        load_bytes=load,
+        dense_bytes=dense + max(0, more_dense),
+        segment_bytes=min(128 * MIB, MIB + extra // 16),
+    )
+
+
+def least_product_bytes(rows: int, vectors: int, block_size: int) -> int:
+    """Spare memory with which both kinds of plan fit."""
+    return max(plan_tiles(rows, 0, 1).peak_bytes, plan_sweep(vectors, block_size, 0, 1).peak_bytes)

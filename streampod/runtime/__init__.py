@@ -1,0 +1,1 @@
+"""What a call runs on: its memory budget, threads, MPI ranks and progress."""

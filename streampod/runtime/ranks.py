@@ -1,0 +1,141 @@
+"""The processes that share a job: one, or the ranks of an MPI launch. They share the output folder's file system."""
+
+import atexit
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from streampod.errors import InputError, import_extra
+from streampod.store.system.process import core_numbers
+
+Value = TypeVar("Value")
+
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "MV2_COMM_WORLD_RANK", "SLURM_PROCID")
+
+
+class Ranks:
+    """One process on its own. `MpiRanks` does the same over a communicator."""
+
+    rank = 0
+    size = 1
+    ranks_on_node = 1  # ranks on this machine
+
+    @property
+    def is_root(self) -> bool:
+        return self.rank == 0
+
+    def threads(self, cores: int) -> int:
+        """This rank's part of the cores that it may run on."""
+        return cores
+
+    def barrier(self) -> None:
+        pass
+
+    def on_root(self, action: Callable[[], Value]) -> Value:
+        """Once all ranks are here, run `action` on the first, and give all its (small) result."""
+        return action()
+
+    def gather(self, value: Value) -> list[Value]:
+        """Every rank's (small) value, on every rank."""
+        return [value]
+
+    def my_share(self, tasks: Sequence[Value], costs: Sequence[float] | None = None) -> Sequence[Value]:
+        """This rank's tasks: a consecutive run, or with `costs` a selection that evens out their sums."""
+        if costs is None:
+            return tasks[len(tasks) * self.rank // self.size : len(tasks) * (self.rank + 1) // self.size]
+        loads, mine = [0.0] * self.size, []
+        for number in sorted(range(len(tasks)), key=lambda number: -costs[number]):
+            lightest = loads.index(min(loads))
+            loads[lightest] += costs[number]
+            if lightest == self.rank:
+                mine.append(tasks[number])
+        return mine
+
+    @contextmanager
+    def failing_together(self) -> Iterator[None]:
+        """After a failure within, this process ends the other ranks when it exits."""
+        yield
+
+
+class MpiRanks(Ranks):
+    def __init__(self, mpi: Any) -> None:
+        self._world = mpi.COMM_WORLD
+        self.rank, self.size = self._world.rank, self._world.size
+        machine = self._world.Split_type(mpi.COMM_TYPE_SHARED)
+        self.ranks_on_node = machine.size
+        cores = core_numbers()
+        self._rivals = sum(1 for other in machine.allgather(cores) if other & cores)
+
+    def threads(self, cores: int) -> int:
+        return max(1, cores // self._rivals)
+
+    def barrier(self) -> None:
+        # A blocking barrier would spin on a core that a working rank could use, and would not heed signals.
+        request, pause = self._world.Ibarrier(), 1e-4
+        while not request.Test():
+            time.sleep(pause)
+            pause = min(2 * pause, 0.01)
+
+    def on_root(self, action: Callable[[], Value]) -> Value:
+        self.barrier()
+        value = action() if self.is_root else None
+        self.barrier()
+        return self._world.bcast(value)  # type: ignore[no-any-return]
+
+    def gather(self, value: Value) -> list[Value]:
+        self.barrier()
+        return list(self._world.allgather(value))
+
+    @contextmanager
+    def failing_together(self) -> Iterator[None]:
+        atexit.unregister(abort_ranks)  # all ranks are here, so all came through any earlier failure
+        try:
+            yield
+        except BaseException:
+            atexit.register(abort_ranks, 1)
+            raise
+
+
+def launched_as() -> tuple[int, int]:
+    """This process's rank and the number of ranks, as the launcher's environment gives them."""
+    for size, rank in zip(_SIZE_VARIABLES, _RANK_VARIABLES, strict=True):
+        if os.environ.get(size, "").isdigit():
+            return int(os.environ.get(rank, "0")), int(os.environ[size])
+    return 0, 1
+
+
+def ignore_launcher() -> None:
+    """For a process that goes on alone."""
+    for name in _SIZE_VARIABLES:
+        os.environ.pop(name, None)
+
+
+def join_ranks() -> Ranks:
+    size = launched_as()[1]
+    if size == 1:
+        return Ranks()
+    try:
+        mpi = import_extra("mpi4py.MPI", "mpi", f"A job launched as {size} MPI ranks")
+    except RuntimeError as error:
+        raise InputError(
+            f"The job was launched as {size} MPI ranks, but mpi4py finds no MPI library. Load your cluster's MPI "
+            'module, or in the streampod folder run: pip install ".[mpich]"'
+        ) from error
+    if mpi.COMM_WORLD.size != size:
+        raise InputError(
+            f"The job was launched as {size} ranks, but its MPI library sees {mpi.COMM_WORLD.size}: the launcher and "
+            "the library belong to different MPIs. Use the mpiexec that came with the library that mpi4py loads."
+        )
+    return MpiRanks(mpi)
+
+
+def abort_ranks(status: int) -> None:
+    """End the other ranks, which would otherwise wait for this one for ever."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi and mpi.Is_initialized() and not mpi.Is_finalized() and mpi.COMM_WORLD.size > 1:
+        time.sleep(0.3)  # for the launcher to pass on the message, and for the others to commit what they have
+        mpi.COMM_WORLD.Abort(status)

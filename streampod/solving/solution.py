@@ -1,0 +1,136 @@
+"""The solve stage: the certificate, the eigenpairs and the rank, and the files that hold them."""
+
+import math
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import numpy as np
+
+from streampod.bases.protocol import Basis
+from streampod.core.arrays import Floats, Ints
+from streampod.core.ledger import Totals
+from streampod.core.settings import Settings
+from streampod.core.wording import option
+from streampod.linalg.matrix import Matrix
+from streampod.linalg.plans import least_product_bytes
+from streampod.runtime.context import Context
+from streampod.solving.certificate import Certificate, mode_accuracy, noise_rank, rounding_share
+from streampod.solving.eigen import Eigenpairs, Goal, leading_eigenpairs
+from streampod.store.array_files import ArrayFile, read_array, write_array
+from streampod.store.drafts import make_folder
+from streampod.store.files import read_record, write_record
+from streampod.store.forest import Forest
+
+_WEAK = 1e-8  # of the trace: rounding in the correlation then tilts a mode by up to some 1e-7
+_SIGN_LEVEL = 0.4321  # not a value that a sampled wave is likely to take exactly
+_LATE_BYTES = 16 << 20  # BLAS's buffers, which stay once they are used
+
+
+@dataclass(frozen=True, slots=True)
+class Solution:
+    """What the eigensolve leaves in a folder. Rows are the snapshots' forest's."""
+
+    folder: Path
+
+    @property
+    def exists(self) -> bool:
+        return (self.folder / "solution.json").exists()
+
+    @property
+    def certificate(self) -> Certificate:
+        return Certificate(**self.record["certificate"])
+
+    @property
+    def record(self) -> dict:
+        return dict(read_record(self.folder / "solution.json"))
+
+    def array(self, name: str) -> Floats:
+        """`eigenvalues`, `coefficients` (rows, rank), or `weights` (rows, rank + 1) of the modes and then the mean."""
+        return read_array(self.folder / f"{name}.npy")
+
+    def file(self, name: str) -> ArrayFile:
+        """The coefficients or the weights, to be read in parts."""
+        return ArrayFile(self.folder / f"{name}.npy")
+
+    def write(self, record: dict, order: Ints, eigenvalues: Floats, coefficients: Floats, weights: Floats) -> None:
+        """A mode's sign makes the first of its large coefficients, in the order of time, positive."""
+        for mode in range(coefficients.shape[1]):
+            series = coefficients[order, mode]
+            if series[np.argmax(abs(series) >= _SIGN_LEVEL * abs(series).max())] < 0:
+                coefficients[:, mode] *= -1
+                weights[:, mode] *= -1
+        for name, values in (("eigenvalues", eigenvalues), ("coefficients", coefficients), ("weights", weights)):
+            write_array(make_folder(self.folder) / f"{name}.npy", values)
+        write_record(self.folder / "solution.json", record)
+
+
+def fewer_modes() -> str:
+    """The remedy for too little memory, beside more of it."""
+    return f"ask for fewer modes with {option('modes')} or a looser {option('error')}: the store is kept"
+
+
+def correction_bytes(snapshots: int, rank: int) -> int:
+    """For making modes orthonormal: an SVD of their overlaps, and then the coefficients and the weights."""
+    return max(96 * rank**2, 16 * snapshots * (rank + 1) + 40 * rank**2) + _LATE_BYTES
+
+
+def modes_bytes(snapshots: int, rank: int, basis: Basis) -> int:
+    """The most spare memory that `store_modes` asks for."""
+    building = 8 * snapshots * (rank + 1) + least_product_bytes(1, rank + 1, basis.block_size) + _LATE_BYTES
+    return (
+        max(building, correction_bytes(snapshots, rank) + 8 * rank**2) if basis.needs_reorthonormalising else building
+    )
+
+
+def certify(matrix: Matrix, forest: Forest, totals: Totals, settings: Settings, tolerance: float) -> Certificate:
+    count = matrix.size
+    return Certificate(
+        input_energy=math.fsum(totals.energy),
+        lost_energy=math.fsum(totals.error),
+        trace=math.fsum(matrix.diagonal()),
+        mean_energy=max(0.0, math.fsum(matrix.multiply(np.ones((count, 1)))[:, 0]) / count) if settings.center else 0.0,
+        rounding_share=rounding_share(count, sum(forest.part_blocks.values()) / count),
+        mode_accuracy=mode_accuracy(settings, tolerance),
+    )
+
+
+def solve(
+    matrix: Matrix,
+    certificate: Certificate,
+    basis: Basis,
+    settings: Settings,
+    order: Ints,
+    solution: Solution,
+    context: Context,
+) -> None:
+    """Find as many eigenpairs as the settings ask for, and write the solution. On one rank."""
+    count, automatic = matrix.size, settings.modes == "auto"
+
+    def wanted(values: Floats) -> int | None:
+        modes = settings.modes if isinstance(settings.modes, int) else None
+        if automatic:
+            modes = noise_rank(values, count - settings.center, basis.unmasked_values)
+        return certificate.rank(values, settings.error, modes)
+
+    def later(rank: int) -> int:
+        return max(16 * count * (rank + 1), modes_bytes(count, rank, basis))
+
+    values, vectors = Eigenpairs(np.zeros(1), np.zeros((count, 0)))
+    if certificate.stored_energy > certificate.noise:
+        goal = Goal(wanted, automatic, certificate.stored_energy, later, fewer_modes())
+        values, vectors = leading_eigenpairs(matrix, settings.center, goal, context)
+    rank = vectors.shape[1]
+    context.budget.require(8 * count * (rank + 1), f"holding {rank} modes", fewer_modes(), later(rank) - vectors.nbytes)
+    if settings.center:
+        vectors -= vectors.mean(axis=0)
+    singular = np.sqrt(values[:rank] / basis.volume)
+    weights = np.full((count, rank + 1), 1 / count)
+    np.divide(vectors, singular, out=weights[:, :rank])
+    vectors *= singular
+    record = {
+        "certificate": asdict(certificate),
+        "rank": rank,
+        "error_bound": float(certificate.bounds(values[:rank])[rank]),
+        "weak": bool(rank and values[rank - 1] < _WEAK * certificate.trace),
+    }
+    solution.write(record, order, values / basis.volume / count, vectors, weights)

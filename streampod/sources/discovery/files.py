@@ -1,0 +1,187 @@
+"""From what the user typed to the files of the series, in order."""
+
+import glob
+import os
+import stat
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from streampod.core.names import listing, natural_order
+from streampod.core.series import Input, ReadOptions
+from streampod.core.stamps import Stamp, file_state
+from streampod.errors import InputError
+from streampod.sources.discovery import indexes, name_patterns
+from streampod.sources.discovery.non_data_files import of_one_format
+from streampod.sources.formats import registry
+from streampod.sources.plaintext import decoded, plain_bytes
+
+Group = tuple[str, ...]
+"""The absolute paths that hold one run of snapshots: one file, or one for each field."""
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class FileSet:
+    groups: list[Group]
+    fields: tuple[str, ...] = ()  # a name for each path of a group, where the files' names or lists give them
+    keep_order: bool = False
+    notices: list[str] = field(default_factory=list)
+    times: Sequence[float] | None = None  # of each group, where an index of the files records them
+    kind: str | None = None  # the format, where the files do not show it themselves
+
+
+def find_files(inputs: Any, options: ReadOptions) -> FileSet:
+    """Resolve paths, folders and globs, or `options.lists`. No file of the series is opened."""
+    given = as_paths(inputs)
+    if options.lists:
+        if given:
+            raise InputError(f"Both --list and inputs ({listing(given, 3)}) are given. Use one or the other.")
+        return _from_lists(options)
+    if not given:
+        raise InputError("No input is given. Name files, a folder or a quoted glob, or use --list.")
+    case = os.path.abspath(os.path.expanduser(given[0]))
+    case = os.path.dirname(case) if case.endswith(".foam") else case
+    if len(given) == 1 and indexes.is_foam_case(case):
+        passed: list[str] = []
+        fields, timeline = indexes.foam_timeline(case, options.fields, passed)
+        return _from_timeline(timeline, fields=fields, notices=passed, kind="foam")
+    found, named = _expand(given)
+    if collections := _collections(found):
+        return _from_timeline([entry for path in collections for entry in indexes.pvd_timeline(path)])
+    paths = natural_order(of_one_format(found, named, options, listing(given, 3)))
+    by_name = name_patterns.families_of(paths)
+    wanted = options.fields or name_patterns.only_vector(by_name)
+    columns = name_patterns.columns_for(wanted, paths, by_name)
+    if columns and (len(columns) > 1 or not _are_all_lone(by_name, paths, named)):
+        groups, fields = name_patterns.paired(wanted, columns), wanted
+    else:
+        groups, fields = [(path,) for path in name_patterns.only_series(paths, by_name, named, options.fields)], ()
+    used = {path for group in groups for path in group}
+    strays = natural_order(os.path.basename(path) for path in found if path not in used)
+    notices = [f"Passed over, as no part of the series: {listing(strays, 5)}."] if strays else []
+    if not fields and len(by_name) > 1 and max(map(len, by_name)) > 1:
+        odd = [os.path.basename(family[0]) for family in by_name if len(family) == 1 and family[0] in used]
+        notices += [f"Taken as part of the series, though named unlike the rest: {listing(odd, 5)}."] if odd else []
+    return FileSet(groups=groups, fields=fields, notices=notices)
+
+
+def _from_timeline(timeline: indexes.Timeline, **details: Any) -> FileSet:
+    return FileSet(groups=[group for _, group in timeline], times=[time for time, _ in timeline], **details)
+
+
+def _collections(found: dict[str, bool]) -> list[str]:
+    """The .pvd files to go by."""
+    paths = natural_order(path for path in found if path.lower().endswith(".pvd"))
+    if len(paths) > 1 and len(name_patterns.families_of(paths)) > 1:
+        raise InputError(f"{listing(paths)} may be different series. Name one of them.")
+    return paths
+
+
+def _are_all_lone(by_name: list[name_patterns.Family], paths: list[str], named: set[str]) -> bool:
+    """Files that the user named, each unlike the others: one of them having the field's name drops none."""
+    return len(by_name) == len(paths) > 1 and named.issuperset(paths)
+
+
+def as_paths(inputs: Any) -> list[str]:
+    if inputs is None:
+        return []
+    return [os.fspath(path) for path in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
+
+
+def describe_input(group: Group, steps: int = 1) -> Input:
+    """The record by which a changed file is noticed."""
+    states = [_size_and_time(path) for path in group]
+    stamp = Stamp(" ".join(file_state(size, modified) for size, modified in states))
+    return Input(group[0], stamp, steps, sum(size for size, _ in states))
+
+
+def _size_and_time(path: str) -> tuple[int, int]:
+    try:
+        status = os.stat(path)
+    except (FileNotFoundError, PermissionError, NotADirectoryError) as error:
+        raise registry.unreadable(path, error) from None
+    if not stat.S_ISDIR(status.st_mode):
+        return status.st_size, status.st_mtime_ns
+    size = modified = 0
+    for folder, _, names in os.walk(path):
+        for name in names:
+            member_size, member_modified = _size_and_time(os.path.join(folder, name))
+            size, modified = size + member_size, max(modified, member_modified)
+    return size, modified
+
+
+def _expand(given: list[str]) -> tuple[dict[str, bool], set[str]]:
+    """Every path, with whether it is a folder; and those that the user named or matched, rather than their folder."""
+    matched: dict[str, bool] = {}
+    for entry in map(os.path.expanduser, given):
+        matches = [entry] if os.path.lexists(entry) else glob.glob(entry, recursive=True)
+        if not matches:
+            cause = "matches no file" if glob.has_magic(entry) else "does not exist"
+            raise InputError(f"{entry} {cause}. Check the path; it starts from {os.getcwd()} unless it is absolute.")
+        matched |= {os.path.abspath(match): os.path.isdir(match) for match in matches}
+    # folder/* means the folder's files, like the folder itself, and not those of its subfolders.
+    folders = [path for path, is_folder in matched.items() if is_folder and not registry.is_zarr(path)]
+    with_files = {os.path.dirname(path) for path, is_folder in matched.items() if not is_folder}
+    starred = {
+        parent
+        for parent in with_files.intersection(map(os.path.dirname, folders))
+        if _members(parent).keys() <= matched.keys()
+    }
+    entered = [folder for folder in folders if os.path.dirname(folder) not in starred]
+    named = matched.keys() - entered
+    found = {path: matched[path] for path in matched if path in named}
+    for folder in entered:
+        found |= _members(folder)
+    return found, named
+
+
+def _members(folder: str) -> dict[str, bool]:
+    try:
+        with os.scandir(folder) as entries:
+            return {entry.path: entry.is_dir() for entry in entries if not entry.name.startswith((".", "~$"))}
+    except PermissionError as error:
+        raise registry.unreadable(folder, error) from None
+
+
+def _from_lists(options: ReadOptions) -> FileSet:
+    columns = [_read_list(os.path.abspath(os.path.expanduser(path))) for path in options.lists]
+    name_patterns.require_equal_counts(options.lists, columns)
+    fields = options.fields
+    if len(columns) == 1:
+        names = name_patterns.columns_for(fields, columns[0], [columns[0]])
+        fields = fields if names and len(names) == 1 else ()
+    elif not fields:
+        fields = tuple(
+            name_patterns.stem_of(path).removesuffix("_list").removeprefix("list_") for path in options.lists
+        )
+        if len(set(fields)) < len(fields):
+            fields = tuple(f"{name}_{place}" for place, name in enumerate(fields))
+    elif len(fields) != len(columns):
+        raise InputError(f"There are {len(columns)} lists but {len(fields)} fields. Give one --field for each --list.")
+    return FileSet(groups=list(zip(*columns, strict=True)), fields=fields, keep_order=True)
+
+
+def _read_list(path: str) -> list[str]:
+    """One path a line, from the list's folder or else from the working folder."""
+    paths = []
+    for number, line in enumerate(decoded(plain_bytes(registry.first_bytes(path, -1))).splitlines(), 1):
+        entry = line.strip().rstrip(",;").strip().strip("\"'")
+        if not entry or entry.startswith("#"):
+            continue
+        spellings = (entry, entry.replace("\\", "/"), *(unicodedata.normalize(form, entry) for form in ("NFC", "NFD")))
+        places = (
+            os.path.join(base, os.path.expanduser(spelling))
+            for base in (os.path.dirname(path), "")
+            for spelling in spellings
+        )
+        place = next(filter(os.path.exists, places), None)
+        if place is None:
+            raise InputError(
+                f"{path}, line {number}: {entry[:200]!r} does not exist. "
+                "A list has one path a line, absolute or from the list's folder; start other lines with #."
+            )
+        paths.append(os.path.abspath(place))
+    if not paths:
+        raise InputError(f"{path} lists no files. Write one path on each line.")
+    return paths

@@ -1,0 +1,78 @@
+"""Series whose files and times are listed elsewhere: in a .pvd file, or by the folders of an OpenFOAM case."""
+
+import gzip
+import os
+import re
+from collections.abc import Sequence
+from xml.etree import ElementTree
+
+from streampod.core.names import listing
+from streampod.errors import InputError
+from streampod.sources.contents import blaming, several_fields
+
+Timeline = list[tuple[float, tuple[str, ...]]]
+
+_TIME_FOLDER = re.compile(r"-?\d+(\.\d*)?([eE][+-]?\d+)?")
+_GEOMETRY_FIELDS = ("C", "Cx", "Cy", "Cz", "V")
+
+
+def pvd_timeline(path: str) -> Timeline:
+    with blaming(path):
+        entries = list(ElementTree.parse(path).iter("DataSet"))
+        timeline: Timeline = [
+            (
+                float(entry.get("timestep") or "nan"),
+                (os.path.normpath(os.path.join(os.path.dirname(path), entry.attrib["file"].replace("\\", "/"))),),
+            )
+            for entry in entries
+        ]
+    if not entries:
+        raise InputError(f"{path} lists no files. Give the VTK files themselves.")
+    if len({entry.get("part") or "0" for entry in entries}) > 1:
+        raise InputError(f"{path} has several parts for each time. Merge the blocks, or name the files of one part.")
+    return timeline
+
+
+def is_foam_case(folder: str) -> bool:
+    has_settings = any(os.path.isdir(os.path.join(folder, name)) for name in ("system", "constant"))
+    return has_settings and any(_TIME_FOLDER.fullmatch(name) or name == "processor0" for name in os.listdir(folder))
+
+
+def foam_times(case: str) -> list[tuple[float, str]]:
+    folders = [(float(name), os.path.join(case, name)) for name in os.listdir(case) if _TIME_FOLDER.fullmatch(name)]
+    return sorted(entry for entry in folders if os.path.isdir(entry[1]))
+
+
+def foam_file(folder: str, name: str) -> str | None:
+    return next(filter(os.path.isfile, (os.path.join(folder, name + suffix) for suffix in ("", ".gz"))), None)
+
+
+def foam_timeline(case: str, fields: Sequence[str], notices: list[str]) -> tuple[tuple[str, ...], Timeline]:
+    """The fields, and their files at each time."""
+    times, first_part = foam_times(case), os.path.join(case, "processor0")
+    if not times or (os.path.isdir(first_part) and len(foam_times(first_part)) > len(times)):
+        raise InputError(f"{case} is decomposed, with its times in the processor folders. Run reconstructPar first.")
+    present = _cell_fields(times[-1][1])
+    candidates = [name for name in present if name not in _GEOMETRY_FIELDS]
+    if not fields and len(candidates) > 1:
+        raise several_fields(case, candidates)
+    fields = tuple(fields or candidates)
+    if not all(any(foam_file(folder, name) for _, folder in times) for name in fields) or not fields:
+        raise InputError(f"{case} has no field {listing(fields)}. It holds {listing(present, 30)}. Check --field.")
+    # Fields that the solver derives are absent from the initial conditions.
+    if len(times) > 1 and not all(foam_file(times[0][1], name) for name in fields):
+        notices.append(f"Passed over, as it lacks a field: {times.pop(0)[1]}.")
+    return fields, [
+        (time, tuple(foam_file(folder, name) or os.path.join(folder, name) for name in fields))
+        for time, folder in times
+    ]
+
+
+def _cell_fields(folder: str) -> list[str]:
+    names = []
+    for name in sorted(os.listdir(folder)):
+        if os.path.isfile(path := os.path.join(folder, name)):
+            with blaming(path), (gzip.open if name.endswith(".gz") else open)(path, "rb") as file:
+                if re.search(rb"class\s+vol\w+Field", file.read(4096)):
+                    names.append(name.removesuffix(".gz"))
+    return names

@@ -1,0 +1,198 @@
+"""HDF5 and NetCDF-4 files. h5py reads the metadata; values bypass it, and its lock, where they can."""
+
+import math
+import os
+from collections.abc import Mapping
+from functools import cache, lru_cache, partial
+from typing import Any
+
+import h5py
+import numpy as np
+
+from streampod.core.attributes import text_of
+from streampod.errors import InputError, import_extra
+from streampod.sources.contents import RECENT, Contents, LazyMapping, Variable
+from streampod.sources.formats.hdf5_chunks import Inflating, can_inflate
+from streampod.sources.packing import packing_of
+from streampod.sources.storage import Sliced, Storage
+from streampod.sources.strided import File, Strided, dense_strides
+
+_METADATA_CACHE_BYTES = 1 << 18  # as on disk; in memory it is some times larger
+_HELD_BYTES = 3 << 20
+_NAME_BYTES = 200  # what a listed name costs
+_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
+
+
+@cache
+def _access_list() -> Any:
+    access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
+    access.set_file_locking(False, True)  # a solver may still have the file open, and some file systems have no locks
+    access.set_cache(0, 1, 0, 1.0)  # reads follow the chunks, so a cache of them would only cost memory
+    config = access.get_mdc_config()
+    config.set_initial_size = True
+    config.min_size = config.initial_size = config.max_size = _METADATA_CACHE_BYTES
+    access.set_mdc_config(config)
+    return access
+
+
+def open_root(path: str) -> h5py.Group:
+    """The file stays open while any object in it is referred to."""
+    try:
+        identifier = h5py.h5f.open(os.fsencode(path), h5py.h5f.ACC_RDONLY, _access_list())
+    except OSError as error:
+        if "locking" not in str(error) and "already open" not in str(error):
+            raise
+        identifier = h5py.File(path, "r").id  # this process has it open already, with other settings
+    return h5py.Group(h5py.h5g.open(identifier, b"/"))
+
+
+def is_wabbit(path: str) -> bool:
+    root = open_root(path)
+    return "blocks" in root and ("block_treecode" in root or "block_treecode_num" in root)
+
+
+def open_hdf5(file: File) -> Contents:
+    return contents_of(open_root(file.path), file.path, file)
+
+
+def contents_of(root: h5py.Group, path: str, file: File | None) -> Contents:
+    netcdf = h5py.h5a.exists(root.id, b"_NCProperties") or path.endswith((".nc", ".nc4"))
+    return Contents(
+        path=path,
+        variables=LazyMapping(
+            partial(_dataset_names, root), lru_cache(RECENT)(partial(_load_variable, root, file, netcdf))
+        ),
+        group_attributes=lambda group: attributes_of(root[group] if group else root),
+        stackable=not netcdf,
+        held_bytes=_HELD_BYTES + _NAME_BYTES * len(root),
+    )
+
+
+def _dataset_names(root: h5py.Group) -> list[str]:
+    links: list[bytes] = []
+    root.id.links.visit(links.append)
+    names = []
+    for link in links:
+        try:
+            if h5py.h5g.get_objinfo(root.id, link).type != h5py.h5g.DATASET or link.startswith(b"#"):
+                continue
+        except (KeyError, OSError, RuntimeError):
+            raise InputError(
+                f"{root.file.filename}: the entry {link.decode()} is damaged or links to nothing. "
+                "Restore it, or leave the file out."
+            ) from None
+        if not (h5py.h5a.exists(root.id, b"NAME", obj_name=link) and _is_bare_dimension(root[link])):
+            names.append(link.decode())
+    return names
+
+
+def _is_bare_dimension(dataset: h5py.Dataset) -> bool:
+    return text_of(dataset.attrs["NAME"]).startswith(_BARE_DIMENSION)
+
+
+def attributes_of(item: h5py.HLObject) -> Mapping[str, Any]:
+    """Values are read on demand: most are never needed."""
+    names: list[bytes] = []
+    h5py.h5a.iterate(item.id, names.append)
+    listed = [name.decode(errors="replace") for name in names]
+    return _Attributes(item, listed) if listed else {}
+
+
+class _Attributes(LazyMapping):
+    def __init__(self, item: h5py.HLObject, names: list[str]) -> None:
+        super().__init__(lambda: names, cache(lambda name: item.attrs[name]))
+        self._present = names
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._present
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self._present else default
+
+
+def _load_variable(root: h5py.Group, file: File | None, netcdf: bool, name: str) -> Variable:
+    item = h5py.h5o.open(root.id, name.encode()) if name and name.encode() in root.id else None
+    if not isinstance(item, h5py.h5d.DatasetID):
+        raise KeyError(name)
+    dataset = h5py.Dataset(item, readonly=True)
+    if h5py.h5a.exists(item, b"NAME") and _is_bare_dimension(dataset):
+        raise KeyError(name)
+    # An external link leads to another file, in which the offsets count.
+    return variable_of(dataset, file if item.fileno == root.id.fileno else None, netcdf)
+
+
+def variable_of(dataset: h5py.Dataset, file: File | None, netcdf: bool = False) -> Variable:
+    """With `file`, which holds the dataset, contiguous values are read from it directly."""
+    attributes = attributes_of(dataset)
+    shape = dataset.shape if dataset.shape is not None else (0,)
+    return Variable(
+        shape=shape,
+        dtype=dataset.dtype,
+        storage=_storage(dataset, file),
+        axes=_axis_names(dataset, attributes),
+        attributes=attributes,
+        packing=packing_of(attributes, dataset.dtype, netcdf=netcdf),
+        # In plain HDF5, snapshots are often made extensible for no reason.
+        record_axis=dataset.maxshape.index(None) if netcdf and None in (dataset.maxshape or ()) else None,
+    )
+
+
+def _axis_names(dataset: h5py.Dataset, attributes: Mapping[str, Any]) -> tuple[str, ...]:
+    if "DIMENSION_LIST" in attributes:
+        paths = [
+            h5py.h5r.get_name(scales[0], dataset.id) if len(scales) else b"" for scales in attributes["DIMENSION_LIST"]
+        ]
+        return tuple((path or b"").decode().rpartition("/")[2] for path in paths)
+    if "DIMENSION_LABELS" in attributes:
+        return tuple(map(text_of, attributes["DIMENSION_LABELS"]))
+    if text_of(attributes.get("CLASS")) == "DIMENSION_SCALE" and dataset.ndim == 1:
+        return (dataset.name.rpartition("/")[2],)
+    return ()
+
+
+def _storage(dataset: h5py.Dataset, file: File | None) -> Storage:
+    identifier, dtype = dataset.id, dataset.dtype
+    if dtype.kind not in "biuf" or dataset.shape is None:
+        return Sliced(dataset)
+    # HDF5 also has numbers of odd widths and layouts, which only the library can convert.
+    standard = identifier.get_type().equal(h5py.h5t.py_create(dtype, logical=True))
+    offset = identifier.get_offset()
+    if (
+        offset is not None
+        and standard
+        and file
+        and identifier.get_storage_size() == dtype.itemsize * math.prod(dataset.shape)
+    ):
+        return Strided(file, offset, dtype, dense_strides(dataset.shape, dtype.itemsize))
+    creation = identifier.get_create_plist()
+    if creation.get_layout() != h5py.h5d.CHUNKED:
+        if dataset.is_virtual:
+            _require_sources(dataset)
+        return Sliced(dataset)
+    filters = [creation.get_filter(place)[0] for place in range(creation.get_nfilters())]
+    if standard and can_inflate(dataset, filters):
+        return Inflating(dataset, filters)
+    return _Filtered(dataset, filters)
+
+
+def _require_sources(dataset: h5py.Dataset) -> None:
+    """HDF5 would put fill values in the place of a missing file."""
+    path = dataset.file.filename
+    for name in {source.file_name for source in dataset.virtual_sources()} - {"."}:
+        if "%" not in name and not any(
+            os.path.exists(os.path.join(base, name)) for base in (os.path.dirname(path), "")
+        ):
+            raise InputError(f"{path}: {dataset.name} takes values from {name}, which is missing. Restore that file.")
+
+
+class _Filtered(Sliced):
+    """Chunks that the library decodes."""
+
+    def __init__(self, dataset: h5py.Dataset, filters: list[int]) -> None:
+        super().__init__(dataset, dataset.chunks)
+        self._absent_filters = [number for number in filters if not h5py.h5z.filter_avail(number)]
+
+    def load(self, index: tuple[slice, ...]) -> np.ndarray:
+        if self._absent_filters:
+            import_extra("hdf5plugin", "filters", f"The compression of {self.array.file.filename}")
+        return super().load(index)

@@ -1,0 +1,62 @@
+"""gzip chunks, inflated outside h5py's lock so that threads work side by side."""
+
+import math
+import zlib
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from streampod.core.arrays import Floats
+from streampod.sources.packing import Packing
+from streampod.sources.storage import Selection, Sliced, as_slice, tiles
+
+_DEFLATE, _SHUFFLE = h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE
+_SMALLEST_CHUNK_BYTES = 1 << 13  # below this, Python's work for each chunk outweighs the gain
+
+
+def can_inflate(dataset: h5py.Dataset, filters: list[int]) -> bool:
+    large = dataset.dtype.itemsize * math.prod(dataset.chunks) >= _SMALLEST_CHUNK_BYTES
+    return large and filters in ([_DEFLATE], [_SHUFFLE, _DEFLATE])
+
+
+class Inflating(Sliced):
+    chunks: tuple[int, ...]
+
+    def __init__(self, dataset: h5py.Dataset, filters: list[int]) -> None:
+        super().__init__(dataset, dataset.chunks)
+        self._identifier = dataset.id
+        self._dtype = dataset.dtype
+        self._shuffled = _SHUFFLE in filters
+
+    def read(self, selection: Selection, out: Floats, packing: Packing) -> None:
+        for place, part in tiles(selection, self.chunks):
+            corner = tuple(side.start - side.start % length for side, length in zip(part, self.chunks, strict=True))
+            chunk = self._chunk(corner)
+            if chunk is None:
+                packing.unpack(self.load(tuple(map(as_slice, part))), out[place])
+            else:
+                inside = (
+                    slice(s.start - first, s[-1] + 1 - first, s.step) for s, first in zip(part, corner, strict=True)
+                )
+                packing.unpack(chunk[tuple(inside)], out[place])
+
+    def _chunk(self, corner: tuple[int, ...]) -> NDArray[Any] | None:
+        """None for a chunk that was never written or is stored otherwise: the library knows what it stands for."""
+        try:
+            skipped_filters, stored = self._identifier.read_direct_chunk(corner)
+        except (RuntimeError, OSError):
+            return None
+        if skipped_filters:
+            return None
+        count = math.prod(self.chunks)
+        try:
+            data = np.frombuffer(zlib.decompress(stored, bufsize=count * self.itemsize), np.uint8)
+        except zlib.error:
+            return None
+        if self._shuffled:
+            planes, data = data.reshape(self.itemsize, count), np.empty((count, self.itemsize), np.uint8)
+            for byte, plane in enumerate(planes):
+                data[:, byte] = plane
+        return data.view(self._dtype).reshape(self.chunks)

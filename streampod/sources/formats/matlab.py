@@ -1,0 +1,157 @@
+"""MATLAB files, with axes as MATLAB shows them. Version 7.3 is HDF5.
+
+Earlier versions are parsed here, because scipy would load a whole variable, and that is often the whole series.
+"""
+
+import math
+import struct
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from streampod.core.attributes import text_of
+from streampod.core.series import ReadOptions
+from streampod.errors import InputError
+from streampod.sources.contents import Contents, LazyMapping, Variable
+from streampod.sources.file_origin import Opener
+from streampod.sources.inflated import HELD_BYTES, Inflated
+from streampod.sources.storage import Reversed
+from streampod.sources.strided import ByteSource, File, Strided, dense_strides, read_bytes
+
+_HEADER_BYTES = 128
+_MATRIX, _COMPRESSED = 14, 15
+_STORED_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
+_CLASS_TYPES = dict(enumerate(("f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"), 6))
+_CELL_CLASS, _STRUCT_CLASS, _TEXT_CLASS, _LAST_PLAIN_CLASS = 1, 2, 4, 15
+_COMPLEX_FLAG = 0x800
+
+
+class _Element(NamedTuple):
+    kind: int
+    start: int  # of its data
+    size: int
+    end: int  # with the padding
+
+
+class _Array(NamedTuple):
+    name: str
+    shape: tuple[int, ...]
+    dtype: str  # in MATLAB
+    stored: str  # in the file, where it may be narrower
+    offset: int
+
+    @property
+    def is_entry(self) -> bool:
+        """Of a cell array or an array of structs."""
+        return any(map(str.isdigit, self.name.split("/")))
+
+
+def opener(options: ReadOptions) -> Opener:
+    return partial(_open, streams=len(options.fields) or 3)
+
+
+def _open(path: str, streams: int) -> Contents:
+    file = File(path)
+    header = file.bytes_at(0, _HEADER_BYTES)
+    if header.startswith((b"MATLAB 7.3", b"\x89HDF")):
+        return _open_hdf5(file)
+    if header[126:] not in (b"IM", b"MI"):
+        raise InputError(f"{path} is no MATLAB file of version 5 or later. Save it again with -v7 or -v7.3.")
+    order = "<" if header[126:] == b"IM" else ">"
+    found: dict[str, tuple[_Array, Callable[[], ByteSource]]] = {}
+    position = _HEADER_BYTES
+    while position < file.size:
+        element = _element(file, position, order)
+        file.require(element.start + element.size)
+        reopen = partial(_source, file, element, order)
+        source = reopen()
+        matrix = _element(source, 0, order) if element.kind == _COMPRESSED else element
+        shared = cache(reopen)  # or each entry would inflate all those before it
+        for array in _arrays(source, matrix, order, ""):
+            if array.name:
+                found[array.name] = array, shared if array.is_entry else reopen
+        position = element.end
+    variables = LazyMapping(lambda: list(found), lambda name: _variable(found[name][0], found[name][1]()))
+    return Contents(path=path, variables=variables, stackable=True, held_bytes=streams * HELD_BYTES)
+
+
+def _source(file: File, element: _Element, order: str) -> ByteSource:
+    if element.kind != _COMPRESSED:
+        return file
+    stream = Inflated(file, element.start, element.end)
+    stream.size = _element(stream, 0, order).end
+    return stream
+
+
+def _variable(array: _Array, source: ByteSource) -> Variable:
+    stored = np.dtype(array.stored)
+    storage = Strided(source, array.offset, stored, dense_strides(array.shape, stored.itemsize, "F"))
+    return Variable(shape=array.shape, dtype=np.dtype(array.dtype), storage=storage, auxiliary=array.is_entry)
+
+
+def _element(source: ByteSource, position: int, order: str) -> _Element:
+    kind, size = struct.unpack(order + "II", read_bytes(source, position, 8))
+    if kind >> 16:  # up to four bytes share their tag's space
+        return _Element(kind & 0xFFFF, position + 4, kind >> 16, position + 8)
+    return _Element(kind, position + 8, size, position + 8 + size + (0 if kind == _COMPRESSED else -size % 8))
+
+
+def _arrays(source: ByteSource, matrix: _Element, order: str, name: str) -> Iterator[_Array]:
+    """The array itself, or those within it: struct/field, and numbered from 1, cells/7 and structs/7/field."""
+    if matrix.kind != _MATRIX:
+        return
+    if not matrix.size:  # an empty cell stays, so that a lost frame is noticed
+        yield _Array(name, (0, 0), "f8", "u1", 0)
+        return
+    position = matrix.start
+
+    def take(dtype: str) -> np.ndarray:
+        nonlocal position
+        element = _element(source, position, order)
+        position = element.end
+        return np.frombuffer(read_bytes(source, element.start, element.size), order + dtype)
+
+    def within(names: Iterable[str]) -> Iterator[_Array]:
+        nonlocal position
+        for own in names:
+            member = _element(source, position, order)
+            yield from _arrays(source, member, order, f"{name}/{own}")
+            position = member.end
+
+    flags = int(take("u4")[0])
+    kind = flags & 0xFF
+    if kind > _LAST_PLAIN_CLASS:
+        return
+    shape, own_name = tuple(take("i4").tolist()), take("u1").tobytes().decode(errors="replace")
+    name, count = name or own_name, math.prod(shape)
+    if kind in _CLASS_TYPES and not flags & _COMPLEX_FLAG:
+        values = _element(source, position, order)
+        stored = order + _STORED_TYPES[values.kind]
+        if values.size != np.dtype(stored).itemsize * count:
+            raise ValueError(f"{name} has the wrong number of values")
+        yield _Array(name, shape, _CLASS_TYPES[kind], stored, values.start)
+    elif kind == _STRUCT_CLASS and count in shape:
+        fields = [field.decode(errors="replace") for field in take(f"S{take('i4')[0] or 1}")]
+        yield from within(fields if count == 1 else (f"{k + 1}/{field}" for k in range(count) for field in fields))
+    elif kind == _CELL_CLASS and count in shape:
+        yield from within(str(k + 1) for k in range(count))
+    else:
+        yield _Array(name, shape, "c16" if kind in _CLASS_TYPES else "U1" if kind == _TEXT_CLASS else "O", "u1", 0)
+
+
+def _open_hdf5(file: File) -> Contents:
+    from streampod.sources.formats.hdf5 import open_hdf5
+
+    contents = open_hdf5(file)
+
+    def as_matlab_shows(name: str) -> Variable:
+        variable = contents.variables[name]
+        dtype = np.dtype("U1") if text_of(variable.attributes.get("MATLAB_class")) == "char" else variable.dtype
+        shape = (0, 0) if "MATLAB_empty" in variable.attributes else variable.shape[::-1]
+        dtype = np.dtype(complex) if dtype.names == ("real", "imag") else dtype
+        return replace(variable, shape=shape, dtype=dtype, storage=Reversed(variable.storage), axes=())
+
+    return replace(contents, variables=LazyMapping(lambda: list(contents.variables), as_matlab_shows))

@@ -1,0 +1,55 @@
+"""Zarr arrays and groups, also as xarray writes them."""
+
+import base64
+import struct
+from functools import partial
+from typing import Any
+
+import zarr
+
+from streampod.core.series import ReadOptions
+from streampod.sources.contents import UNNAMED, Contents, LazyMapping, Variable
+from streampod.sources.file_origin import Opener
+from streampod.sources.packing import packing_of
+from streampod.sources.storage import Sliced
+
+
+def opener(options: ReadOptions) -> Opener:
+    return lambda path: contents_of(zarr.open(path, mode="r"), path)
+
+
+def contents_of(node: Any, path: str) -> Contents:
+    if isinstance(node, zarr.Array):
+        return Contents(path=path, variables={UNNAMED: _variable(node)}, unnamed=True)
+    names = sorted(name for name, member in node.members(max_depth=None) if isinstance(member, zarr.Array))
+    variables = LazyMapping(lambda: names, partial(_member, node, frozenset(names)))
+    return Contents(
+        path=path,
+        variables=variables,
+        group_attributes=lambda group: dict((node[group] if group else node).attrs),
+        stackable=not (names and any(variables[names[0]].axes)),
+    )
+
+
+def _member(group: Any, names: frozenset[str], name: str) -> Variable:
+    if name not in names:
+        raise KeyError(name)
+    return _variable(group[name])
+
+
+def _variable(array: Any) -> Variable:
+    attributes = dict(array.attrs)
+    axes = attributes.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None) or ()
+    # xarray keeps _FillValue as the array's own fill value in format 2, and a float's bytes as text in format 3.
+    if "_ARRAY_DIMENSIONS" in attributes and array.metadata.fill_value:
+        attributes.setdefault("_FillValue", array.metadata.fill_value)
+    if isinstance(fill := attributes.get("_FillValue"), str) and fill.endswith("="):
+        attributes["_FillValue"] = struct.unpack("<d", base64.b64decode(fill))[0]
+    return Variable(
+        shape=array.shape,
+        dtype=array.dtype,
+        storage=Sliced(array, array.chunks),
+        axes=tuple(name or "" for name in axes),
+        attributes=attributes,
+        packing=packing_of(attributes, array.dtype),
+    )

@@ -1,0 +1,1 @@
+"""What a file's arrays mean: which are fields, which axis is time, and where the points lie."""

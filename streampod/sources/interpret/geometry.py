@@ -1,0 +1,158 @@
+"""The names and coordinates of a grid's axes, and a good order for scattered points."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streampod.core.arrays import Ints
+from streampod.core.attributes import text_of
+from streampod.core.series import Coordinate
+from streampod.sources.contents import Contents, Variable
+from streampod.sources.interpret.times import is_vector, nearest
+from streampod.sources.interpret.variables import COORDINATE_NAME, POINTS_NAME
+
+_MOST_CURVILINEAR_POINTS = 1 << 22  # beyond this, a coordinate for every point would strain the memory cap
+_TEXT_ATTRIBUTES = ("units", "long_name", "standard_name", "calendar", "axis", "positive")
+
+
+@dataclass(slots=True)
+class GridCoordinates:
+    shape: tuple[int, ...]
+    axes: list[str]
+    coordinates: dict[str, Coordinate] = field(default_factory=dict)
+    attributes: dict[str, dict[str, str]] = field(default_factory=dict)
+    sources: dict[str, str] = field(default_factory=dict)  # by coordinate: the vector that other files must repeat
+    notices: list[str] = field(default_factory=list)
+
+    def add(self, name: str, axes: Sequence[str], values: NDArray[np.float64], variable: Variable) -> None:
+        self.coordinates[name] = Coordinate(tuple(axes), values)
+        self.attributes[name] = text_attributes(variable)
+
+
+def text_attributes(variable: Variable) -> dict[str, str]:
+    return {name: text for name in _TEXT_ATTRIBUTES if (text := text_of(variable.attributes.get(name)))}
+
+
+def geometry_of(contents: Contents, name: str, variable: Variable, grid: Sequence[int]) -> GridCoordinates:
+    shape = tuple(variable.shape[axis] for axis in grid)
+    geometry = GridCoordinates(shape, [variable.axes[axis] if variable.axes else "" for axis in grid])
+    if contents.gridded:
+        geometry.coordinates = {key: c for key, c in contents.coordinates.items() if set(c.axes) <= set(geometry.axes)}
+        geometry.attributes = {key: {"units": units} for key, units in contents.coordinate_units.items() if units}
+    elif all(geometry.axes):
+        _add_declared(geometry, contents, variable.members[0] if variable.members else name, variable)
+    else:
+        _add_recognised(geometry, contents, name)
+    return geometry
+
+
+def _add_declared(geometry: GridCoordinates, contents: Contents, name: str, variable: Variable) -> None:
+    """Coordinates as NetCDF has them: named like their axis, or listed in an attribute."""
+    for label in dict.fromkeys([*geometry.axes, *text_of(variable.attributes.get("coordinates")).split()]):
+        path = nearest(contents, name, label)
+        coordinate = contents.variables[path] if path else None
+        if path is None or coordinate is None or not coordinate.is_real:
+            continue
+        axes = coordinate.axes if all(coordinate.axes) and coordinate.axes else (label,)
+        lengths = dict(zip(geometry.axes, geometry.shape, strict=True))
+        if coordinate.shape != tuple(map(lengths.get, axes)):
+            continue
+        if len(axes) == 1 or math.prod(coordinate.shape) <= _MOST_CURVILINEAR_POINTS:
+            geometry.add(label, axes, coordinate.values(), coordinate)
+            if axes == (label,):
+                geometry.sources[label] = path
+
+
+def _add_recognised(geometry: GridCoordinates, contents: Contents, field_name: str) -> None:
+    """Coordinates that are known only by their names and lengths: vectors, meshgrids and point lists."""
+    found: dict[str, tuple[str, Variable]] = {}
+    for path in sorted(contents.variables, key=len):
+        last = path.rpartition("/")[2]
+        match = COORDINATE_NAME.fullmatch(last)
+        label = match["axis"].lower() if match else "points" if POINTS_NAME.fullmatch(last) else None
+        if label and label not in found and not _is_sibling(path, field_name) and contents.variables[path].is_real:
+            variable = contents.variables[path]
+            if label == "points" or variable.shape == geometry.shape or math.prod(variable.shape) in geometry.shape:
+                found[label] = path, variable
+    shape, spanning = geometry.shape, {}
+    # x comes first and takes the last axis that fits.
+    for label, (path, variable) in sorted(found.items(), key=lambda item: item[0].replace("lon", "a")):
+        free = [
+            axis for axis, length in enumerate(shape) if not geometry.axes[axis] and length == math.prod(variable.shape)
+        ]
+        if label == "points":
+            continue
+        if len(shape) > 1 and is_vector(variable) and free:
+            if len(free) > 1:
+                geometry.notices.append(f"{path} fits several axes of the grid, and is taken to run along the last.")
+            geometry.axes[free[-1]], geometry.sources[label] = label, path
+            geometry.add(label, [label], variable.values().ravel(), variable)
+        elif variable.shape == shape or (len(shape) == 1 and is_vector(variable) and free):
+            axis = _only_varying_axis(variable) if len(shape) > 1 else 0 if len(found) == 1 else None
+            if axis is not None and not geometry.axes[axis]:
+                geometry.axes[axis] = label
+                values = _line(variable, axis, 0) if len(shape) > 1 else variable.values().ravel()
+                geometry.add(label, [label], values, variable)
+            elif math.prod(shape) <= _MOST_CURVILINEAR_POINTS:
+                spanning[label] = variable.values().reshape(shape), variable
+    if "points" in found and len(shape) == 1 and found["points"][1].shape in ((*shape, 2), (*shape, 3)):
+        points = found["points"][1]
+        spanning = {label: (column, points) for label, column in zip("xyz", points.values().T, strict=False)}
+    _name_the_rest(geometry, taken=bool(spanning))
+    for label, (values, variable) in spanning.items():
+        geometry.add(label, geometry.axes, values, variable)
+
+
+def _is_sibling(path: str, field_name: str) -> bool:
+    """velocity/y is no coordinate of velocity/x."""
+    group, _, last = field_name.rpartition("/")
+    return path == field_name or bool(group and COORDINATE_NAME.fullmatch(last) and path.startswith(f"{group}/"))
+
+
+def _line(variable: Variable, axis: int, share: float) -> NDArray[np.float64]:
+    """The values along `axis`, this share of the way along all other axes."""
+    across = [range(place := int(share * (length - 1)), place + 1) for length in variable.shape]
+    across[axis] = range(variable.shape[axis])
+    return variable.values(tuple(across)).ravel()
+
+
+def _only_varying_axis(variable: Variable) -> int | None:
+    lines = [[_line(variable, axis, share) for share in (0, 0.5, 1)] for axis in range(len(variable.shape))]
+    varying = [axis for axis, samples in enumerate(lines) if any(np.ptp(line) != 0 for line in samples)]
+    return varying[0] if len(varying) == 1 else None
+
+
+def _name_the_rest(geometry: GridCoordinates, taken: bool) -> None:
+    """z, y, x, unless those are `taken` by coordinates that span the grid."""
+    count = len(geometry.axes)
+    names = ["point"] if count == 1 else list("kji" if taken else "zyx")[-count:]
+    for axis in range(count):
+        if not geometry.axes[axis]:
+            usable = count <= 3 and names[axis] not in geometry.axes
+            geometry.axes[axis] = names[axis] if usable else f"axis_{axis}"
+
+
+def same_coordinates(values: NDArray[np.float64], expected: NDArray[np.float64]) -> bool:
+    """Equal but for the rounding of float32 or of printed digits."""
+    if values.shape != expected.shape:
+        return False
+    if values is expected or np.array_equal(values, expected):
+        return True
+    slack = 1e-4 * (np.nanmax(expected) - np.nanmin(expected)) + 2e-7 * np.nanmax(abs(expected))
+    return not np.any(abs(values - expected) > slack)
+
+
+def curve_order(coordinates: Sequence[NDArray[np.float64]]) -> Ints:
+    """The order of points along a Morton curve, which keeps most neighbours together."""
+    columns = [np.nan_to_num(np.asarray(values, np.float64), posinf=0, neginf=0) for values in coordinates]
+    extent = max(np.ptp(column) for column in columns) or 1.0
+    bits = 20
+    keys = np.zeros(len(columns[0]), np.int64)
+    for place, column in enumerate(columns):
+        cells = ((column - column.min()) / extent * (2**bits - 1)).astype(np.int64)
+        for bit in range(bits):
+            keys |= ((cells >> bit) & 1) << (len(columns) * bit + place)
+    return np.argsort(keys, kind="stable").astype(np.int64)

@@ -1,0 +1,234 @@
+"""What to take from each input, as worked out from the first."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streampod.core.names import listing
+from streampod.core.selection import SELECTION, Cut, describe_selection, parse_cuts
+from streampod.core.series import Coordinate, Layout, ReadOptions
+from streampod.errors import InputError
+from streampod.sources.contents import UNNAMED, Contents, Variable
+from streampod.sources.interpret.axes import AxisHints, Roles, roles_of
+from streampod.sources.interpret.geometry import GridCoordinates, curve_order, geometry_of, text_attributes
+from streampod.sources.interpret.times import TIME_NAMES
+from streampod.sources.interpret.variables import VariableIndex
+from streampod.sources.storage import Selection, as_slice
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class FieldSpec:
+    """One variable, which gives one field or, with a component axis, several."""
+
+    column: int  # which file of a group holds it
+    name: str
+    labels: tuple[str, ...]
+    roles: Roles
+    shape: tuple[int, ...]
+    axes: tuple[str, ...]
+    added_axis: bool
+    components: range
+    attributes: dict[str, str]
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class ReadSpec:
+    origin: str  # the first input
+    alone: bool
+    picks: list[FieldSpec]
+    geometry: GridCoordinates  # before --select
+    region: Selection  # of the grid, after it
+    time_cut: Cut | None
+    layout: Layout
+    notices: list[str]
+
+    @property
+    def has_time_axis(self) -> bool:
+        return self.picks[0].roles.time is not None
+
+
+def make_spec(
+    files: Sequence[Contents], options: ReadOptions, context: AxisHints, column_fields: Sequence[str] = ()
+) -> ReadSpec:
+    """`column_fields` names the field of each file, where the files were chosen for their fields."""
+    catalogues = [VariableIndex(contents, context.alone) for contents in files]
+    notices = [notice for contents in files for notice in contents.notices]
+    chosen = _chosen(catalogues, options, column_fields, notices)
+    context = context._replace(components=context.fields // len(chosen))
+    picks = [_pick(catalogues[column], column, name, labels, options, context) for column, name, labels in chosen]
+    first, contents = picks[0], files[0]
+    if first.roles.component is not None and options.component_axis is None and not any(first.axes[first.added_axis :]):
+        notices.append(
+            f"Axis {first.roles.component - first.added_axis} of {first.name} is taken to hold components. "
+            "If it is time, say so with --time-axis."
+        )
+    _require_one_grid(picks, files)
+    geometry = geometry_of(contents, first.name, catalogues[0][first.name], first.roles.grid)
+    region, time_cut, picks = _apply_cuts(parse_cuts(options.select), geometry, picks, notices)
+    narrow = all(catalogues[pick.column][pick.name].fits_float32 for pick in picks) and not _wants_float64(options)
+    layout = _layout(contents, picks, geometry, region, "float32" if narrow else "float64")
+    return ReadSpec(
+        origin=contents.path,
+        alone=context.alone,
+        picks=picks,
+        geometry=geometry,
+        region=region,
+        time_cut=time_cut,
+        layout=layout,
+        notices=notices + geometry.notices,
+    )
+
+
+def _wants_float64(options: ReadOptions) -> bool:
+    if options.dtype is None or options.shape is not None:
+        return False
+    if options.dtype not in ("float64", "f8", "double"):
+        raise InputError(
+            f"--dtype {options.dtype} describes raw binary files, and needs --shape. Add that, or drop it."
+        )
+    return True
+
+
+def _chosen(
+    catalogues: Sequence[VariableIndex], options: ReadOptions, column_fields: Sequence[str], notices: list[str]
+) -> list[tuple[int, str, tuple[str, ...]]]:
+    """The file, the name and the user's labels of each variable to read."""
+    first = catalogues[0]
+    if not column_fields and first.contents.unnamed and not set(options.fields) <= {UNNAMED}:
+        notices.append(f"{first.contents.path} names no fields: its array is taken as {listing(options.fields)}.")
+        return [(0, first.only_candidate()[0], options.fields)]
+    if not column_fields:
+        return [(0, name, ()) for name in (first.named(options.fields) if options.fields else first.only_candidate())]
+    chosen: list[tuple[int, str, tuple[str, ...]]] = []
+    for column, (catalogue, field) in enumerate(zip(catalogues, column_fields, strict=True)):
+        found = catalogue.resolve(field)
+        names = catalogue.named(found) if found else catalogue.only_candidate()
+        if not found and not catalogue.contents.unnamed:
+            notices.append(
+                f"The field {field} is read from {listing(names)} in {catalogue.contents.path} and its like."
+            )
+        chosen += [(column, name, (field,) if len(names) == 1 else ()) for name in names]
+    return chosen
+
+
+def _pick(
+    catalogue: VariableIndex, column: int, name: str, labels: tuple[str, ...], options: ReadOptions, context: AxisHints
+) -> FieldSpec:
+    variable = catalogue[name]
+    roles = roles_of(catalogue.contents, name, variable, options, context)
+    if len(labels) > 1 and roles.component is None and len(roles.grid) > 1:
+        roles = replace(roles, component=roles.grid[0], grid=roles.grid[1:])
+    count = 1 if roles.component is None else variable.shape[roles.component]
+    if len(labels) not in (0, 1, count):
+        raise InputError(
+            f"{catalogue.contents.path} holds one array of shape {variable.shape}, which does not split into the "
+            f"fields {listing(labels)}. Give the axis that holds them with --component-axis."
+        )
+    if len(labels) != count:
+        labels = _labels(labels[0] if labels else name, variable, count)
+    return FieldSpec(
+        column=column,
+        name=name,
+        labels=labels,
+        roles=roles,
+        shape=variable.shape,
+        axes=variable.axes,
+        added_axis=variable.added_axis,
+        components=range(count),
+        attributes=text_attributes(variable),
+    )
+
+
+def _labels(name: str, variable: Variable, count: int) -> tuple[str, ...]:
+    if count == 1:
+        return (name,)
+    return variable.components if len(variable.components) == count else tuple(f"{name}_{k}" for k in range(count))
+
+
+def _require_one_grid(picks: Sequence[FieldSpec], files: Sequence[Contents]) -> None:
+    def grid(pick: FieldSpec) -> list[int]:
+        return [pick.shape[axis] for axis in pick.roles.grid]
+
+    def names(pick: FieldSpec) -> list[str]:
+        return [pick.axes[axis] for axis in pick.roles.grid] if all(pick.axes) and pick.axes else []
+
+    first = picks[0]
+    for pick in picks[1:]:
+        transposed = names(pick) != names(first) and sorted(names(pick)) == sorted(names(first))
+        if grid(pick) != grid(first) or (pick.roles.time is None) != (first.roles.time is None) or transposed:
+            raise InputError(
+                f"{files[pick.column].path}: {pick.name} has shape {pick.shape}{pick.axes or ''}, but {first.name} has "
+                f"{first.shape}{first.axes or ''}. Fields must share one grid and one time axis; decompose them apart."
+            )
+
+
+def _apply_cuts(
+    cuts: Sequence[Cut], geometry: GridCoordinates, picks: list[FieldSpec], notices: list[str]
+) -> tuple[Selection, Cut | None, list[FieldSpec]]:
+    first = picks[0]
+    targets: dict[str, int | str] = dict.fromkeys(TIME_NAMES, "time")
+    roles: dict[int | None, int | str] = {first.roles.time: "time", first.roles.component: "component"}
+    roles.update({axis: place for place, axis in enumerate(first.roles.grid)})
+    for axis in range(len(first.shape)):
+        targets[str(axis - first.added_axis)] = targets[first.axes[axis] if first.axes else ""] = roles[axis]
+    targets.update({name: place for place, name in enumerate(geometry.axes)}, component="component")
+    region, time_cut, done = list(map(range, geometry.shape)), None, set()
+    for cut in cuts:
+        target = targets.get(cut.axis)
+        if target is None or (target == "component" and all(pick.roles.component is None for pick in picks)):
+            raise cut.error(f"names no axis. The axes are time, {', '.join(geometry.axes)}")
+        if target in done:
+            raise cut.error("is the second for its axis. Give one for each")
+        done.add(target)
+        if isinstance(target, int):
+            coordinate = geometry.coordinates.get(name := geometry.axes[target])
+            values = coordinate.values if coordinate and coordinate.axes == (name,) else None
+            kept = region[target] = cut.indices(geometry.shape[target], values)
+            if values is not None:
+                notices.append(
+                    f"--select keeps {len(kept)} of {name}, from {values[kept[0]]:g} to {values[kept[-1]]:g}."
+                )
+        elif target == "time":
+            time_cut = cut
+        else:
+            picks = [pick if pick.roles.component is None else _cut_components(pick, cut) for pick in picks]
+    return tuple(region), time_cut, picks
+
+
+def _cut_components(pick: FieldSpec, cut: Cut) -> FieldSpec:
+    kept = cut.indices(len(pick.components))
+    return replace(pick, components=kept, labels=pick.labels[as_slice(kept)])
+
+
+def _layout(
+    contents: Contents, picks: Sequence[FieldSpec], geometry: GridCoordinates, region: Selection, dtype: str
+) -> Layout:
+    shape, labels = tuple(map(len, region)), tuple(label for pick in picks for label in pick.labels)
+    if len(set(labels)) < len(labels):
+        raise InputError(f"{contents.path}: a field comes twice in {listing(labels)}. Give each --field once.")
+    if sum(length > 1 for length in shape) > 3:
+        raise InputError(
+            f"{contents.path}: a snapshot of {picks[0].name} would have shape {shape}, but a grid has at most three "
+            "axes. Name the others with --time-axis or --component-axis, or take one index with --select."
+        )
+    cuts = dict(zip(geometry.axes, map(as_slice, region), strict=True))
+    coordinates = {
+        name: Coordinate(axes, np.ascontiguousarray(values[tuple(cuts[axis] for axis in axes)]))
+        for name, (axes, values) in geometry.coordinates.items()
+    }
+    scattered = [values for axes, values in coordinates.values() if len(shape) == 1 and axes == tuple(geometry.axes)]
+    attributes = {**geometry.attributes, **{label: pick.attributes for pick in picks for label in pick.labels}}
+    for axis, kept, length in zip(geometry.axes, region, geometry.shape, strict=True):
+        if len(kept) < length:
+            attributes[axis] = {**attributes.get(axis, {}), SELECTION: describe_selection(kept, length)}
+    return Layout(
+        fields=labels,
+        shape=shape,
+        dtype=dtype,
+        axes=tuple(geometry.axes),
+        coordinates=coordinates,
+        attributes={name: texts for name, texts in attributes.items() if texts},
+        cells=contents.cells if shape == geometry.shape and len(shape) == 1 else {},
+        point_order=curve_order(scattered[-3:]) if len(scattered) > 1 else None,
+    )

@@ -1,0 +1,99 @@
+"""Series that a file holds as a numbered group or dataset for each step."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+from streampod.core.arrays import Floats
+from streampod.core.names import natural_order, pattern_of
+from streampod.errors import InputError
+from streampod.sources.contents import UNNAMED, Contents, Variable
+from streampod.sources.packing import PLAIN, Packing
+from streampod.sources.storage import Selection, Storage
+
+_PLACES = re.compile(r"(level|block|rank|proc|patch|zone|domain|part|member)\w*#", re.IGNORECASE)  # not times
+_COMPONENT_LIKE = re.compile(r"[A-Za-z]+[1-9]\d?|[A-Za-z]+0")  # u1, phi2, u10
+
+
+def find_stacks(contents: Contents, alone: bool) -> dict[str, list[str]]:
+    """Every variable under its own name, but those that differ only in a step's number under a common one."""
+    if not contents.stackable:
+        return {name: [name] for name in contents.variables}
+    by_pattern: dict[str, list[str]] = {}
+    for name in contents.variables:
+        group, _, last = name.rpartition("/")
+        numbered_group = pattern_of(group) != group
+        pattern = f"{pattern_of(group)}/{last}" if numbered_group else pattern_of(_with_decimal_point(name))
+        by_pattern.setdefault(name if _PLACES.search(pattern) else pattern, []).append(name)
+    stacks = {}
+    for pattern, names in by_pattern.items():
+        if not _are_steps(contents, pattern, names, alone):
+            stacks.update({name: [name] for name in names})
+        else:
+            common = _common_name(pattern)
+            stacks[pattern if common in stacks or common in by_pattern else common] = _in_order(names)
+    return stacks
+
+
+def _in_order(names: list[str]) -> list[str]:
+    by_spelling = {_with_decimal_point(name): name for name in names}
+    return [by_spelling[spelling] for spelling in natural_order(by_spelling)]
+
+
+def _with_decimal_point(name: str) -> str:
+    """DOLFINx writes the time 0.25 as Function/u/0_25."""
+    return re.sub(r"(/\d+)_(\d[^/]*)$", r"\1.\2", name) if name.startswith("Function/") else name
+
+
+def _are_steps(contents: Contents, pattern: str, names: list[str], alone: bool) -> bool:
+    if "#" not in pattern:
+        return False
+    if len(names) == 1:  # the next file may hold the next number
+        return not alone and bool(re.search(r"\d/|(^|/)\d+$|\d{4}|(?<!\d)0\d", names[0]))
+    if "#/" in pattern or len(names) > 9 or not all(_COMPONENT_LIKE.fullmatch(n.rpartition("/")[2]) for n in names):
+        return True
+    # u1, u2, u3 may as well be fields.
+    return alone and (len(names) > 3 or len(contents.variables[names[0]].shape) < 3)
+
+
+def _common_name(pattern: str) -> str:
+    """step_#/u, u/# and u_# are all called u."""
+    *groups, last = pattern.split("/")
+    parts = [group for group in groups if "#" not in group] + [re.sub(r"[\W_]*#[\W_]*", "_", last).strip("_")]
+    return "/".join(filter(None, parts)) or UNNAMED
+
+
+def stacked(contents: Contents, members: Sequence[str]) -> Variable:
+    first = contents.variables[members[0]]
+    return replace(
+        first,
+        shape=(len(members), *first.shape),
+        storage=_Stacked(contents, members, first),
+        axes=("time", *(first.axes or [""] * len(first.shape))),
+        record_axis=None,
+        added_axis=True,
+        members=members,
+    )
+
+
+class _Stacked(Storage):
+    def __init__(self, contents: Contents, members: Sequence[str], first: Variable) -> None:
+        self._contents = contents
+        self._members = members
+        self._shape = first.shape
+        self.chunks = first.storage.chunks and (1, *first.storage.chunks)
+        self.strides = first.storage.strides and (1 << 62, *first.storage.strides)
+        self.read_bytes = first.storage.read_bytes
+
+    def read(self, selection: Selection, out: Floats, packing: Packing = PLAIN) -> None:
+        """Each member is unpacked by its own attributes."""
+        for place, step in enumerate(selection[0]):
+            name = self._members[step]
+            member = self._contents.variables[name]
+            if member.shape != self._shape or not member.is_real or (out.itemsize == 4 and not member.fits_float32):
+                raise InputError(
+                    f"{self._contents.path}: {name} has shape {member.shape} and type {member.dtype}, unlike "
+                    f"{self._members[0]} with shape {self._shape}. All steps must share one grid; leave some out with "
+                    "--select time=A:B, or use --dtype float64 if only the precision differs."
+                )
+            member.read(selection[1:], out[place, ...])

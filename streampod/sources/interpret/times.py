@@ -1,0 +1,107 @@
+"""Where files record their times."""
+
+import posixpath
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from streampod.core.attributes import text_of
+from streampod.core.calendars import Clock, Times, times_from
+from streampod.sources.contents import Contents, Variable
+from streampod.sources.storage import Sliced
+
+TIME_NAMES = ("time", "t", "Time", "TIME", "times", "Times", "valid_time", "sim_time", "timestamp")
+_TIME_ATTRIBUTES = (
+    *TIME_NAMES, "simulation_time", "current_time", "physical_time", "solution_time", "simTime", "simtime", "TimeValue",
+)  # fmt: skip
+_AXIS_GROUPS = ("scales", "coords", "coordinates", "axes", "grid", "mesh")
+
+
+def groups_around(name: str) -> Iterator[str]:
+    """From the variable's own group up to the root."""
+    while name:
+        name = posixpath.dirname(name)
+        yield name
+
+
+def marks_time(attributes: Mapping[str, Any]) -> bool:
+    return (
+        " since " in text_of(attributes.get("units"))
+        or text_of(attributes.get("axis")) == "T"
+        or text_of(attributes.get("standard_name")) == "time"
+    )
+
+
+def is_vector(variable: Variable) -> bool:
+    """Also as MATLAB has them, in a row or a column."""
+    return sum(length != 1 for length in variable.shape) <= 1
+
+
+def nearest(contents: Contents, name: str, wanted: str) -> str | None:
+    """The path of the variable called `wanted` in the group of `name`, or in one above it."""
+    paths = (posixpath.join(group, wanted) for group in groups_around(name))
+    return next((path for path in paths if path in contents.variables), None)
+
+
+def time_vectors(contents: Contents, name: str) -> Iterator[tuple[str, Variable]]:
+    """The variables around `name` that are called time and could list the times of its steps."""
+    for group in (*groups_around(name), *_AXIS_GROUPS):
+        for wanted in TIME_NAMES:
+            path = f"{group}/{wanted}" if group else wanted
+            variable = contents.variables.get(path)
+            if variable is not None and path != name and is_vector(variable):
+                yield path, variable
+
+
+def recorded_times(variable: Variable) -> tuple[Times, Clock]:
+    clock = Clock.of(variable.attributes)
+    if variable.is_real:
+        return variable.values().ravel(), clock
+    if isinstance(variable.storage, Sliced):
+        return times_from(variable.storage.array[()], clock)
+    return np.full(1, np.nan), clock
+
+
+def instant_of(contents: Contents, name: str, variable: Variable) -> tuple[Times, Clock]:
+    """The one time of a snapshot, from the attribute or scalar nearest to it; NaN if there is none."""
+    if contents.gridded or contents.unnamed or not np.isnan(contents.time):
+        return np.full(1, contents.time), Clock()
+    if found := _in_attributes(variable.attributes):
+        return found
+    for group in groups_around(name):
+        if found := _in_attributes(contents.group_attributes(group)):
+            return found
+        for wanted in TIME_NAMES:
+            scalar = contents.variables.get(f"{group}/{wanted}" if group else wanted)
+            if scalar is not None and set(scalar.shape) <= {1}:
+                return recorded_times(scalar)
+    return np.full(1, np.nan), Clock()
+
+
+def _in_attributes(attributes: Mapping[str, Any]) -> tuple[Times, Clock] | None:
+    for wanted in _TIME_ATTRIBUTES:
+        if wanted in attributes:
+            times, clock = times_from(attributes[wanted], Clock(text_of(attributes.get("time_units"))))
+            if len(times) == 1 and not np.isnan(times[0]):
+                return times, clock
+    return None
+
+
+def notices_on(times: Times) -> list[str]:
+    """Say so if times repeat, or if some are absent from an otherwise even series."""
+    known = np.sort(times[~np.isnan(times)])
+    gaps = np.diff(known)
+    notices = []
+    if 0 < len(known) < len(times):
+        notices.append(f"{len(times) - len(known)} of the {len(times)} snapshots record no time.")
+    if repeats := np.count_nonzero(gaps == 0):
+        notices.append(f"Times repeat: {repeats} of them, first {known[np.argmax(gaps == 0)]:.10g}. All are kept.")
+    gaps = gaps[gaps > 0]
+    if len(gaps) > 2:
+        usual = np.median(gaps)
+        long = gaps[gaps > 1.5 * usual]
+        if len(long) and np.mean(abs(gaps - usual) < 0.15 * usual) > 0.5:
+            absent = int(np.sum(np.round(long / usual) - 1))
+            notices.append(f"The times have gaps: about {absent} steps are absent. Each snapshot counts equally.")
+    return notices

@@ -1,0 +1,155 @@
+"""Which variables of a file are the fields."""
+
+import math
+import re
+from collections.abc import Sequence
+
+from streampod.core.attributes import text_of
+from streampod.core.names import listing, vectors_among
+from streampod.errors import InputError
+from streampod.sources.contents import UNNAMED, Contents, Variable, several_fields
+from streampod.sources.interpret.stacks import find_stacks, stacked
+from streampod.sources.interpret.times import TIME_NAMES, is_vector, marks_time
+
+COORDINATE_NAME = re.compile(
+    r"(?:(?:grid|mesh|coords?|nav)_?)?(?P<axis>[xyz]|lat|latitude|lon|longitude)(?:c|(?P=axis)|_?(?:grid|mesh|coords?))?",
+    re.IGNORECASE,
+)
+POINTS_NAME = re.compile(r"points|nodes|vertices|xyz?|coords?|coordinates", re.IGNORECASE)
+_AUXILIARY_NAME = re.compile(
+    r"(.*_)?(bnds|bounds|flags?|mask)|bounds_.*|weights?|connectivity|cells|triangles|valid|isvalid|chc|vtk[A-Z].*",
+    re.IGNORECASE,
+)
+_MESH_PATH = re.compile(r"(grid|mesh)(/(.*/)?([xyz]\d|geometry|topology))?", re.IGNORECASE)
+_REFERRING_ATTRIBUTES = ("bounds", "climatology", "coordinates", "grid_mapping", "ancillary_variables", "cell_measures")
+
+
+class VariableIndex:
+    """A file's variables, with the numbered ones stacked."""
+
+    def __init__(self, contents: Contents, alone: bool) -> None:
+        self.contents = contents
+        self._alone = alone
+        self._stacks: dict[str, list[str]] | None = None
+
+    @property
+    def stacks(self) -> dict[str, list[str]]:
+        if self._stacks is None:
+            self._stacks = find_stacks(self.contents, self._alone)
+        return self._stacks
+
+    def get(self, name: str) -> Variable | None:
+        variable = self.contents.variables.get(name)
+        if variable is None and name in self.stacks and self.stacks[name] != [name]:
+            return stacked(self.contents, self.stacks[name])
+        return variable
+
+    def __getitem__(self, name: str) -> Variable:
+        variable = self.get(name)
+        if variable is None:
+            raise self._no_such_field(name)
+        return variable
+
+    def resolve(self, field: str) -> list[str]:
+        """The variable that the user means by `field`, or the components of the vector; none if there is none."""
+        field = field.lstrip("/")
+        if self.get(field) is not None:
+            return [field]
+        names = list(self.stacks)
+        for matches in (
+            [name for name in names if name.rpartition("/")[2] == field],
+            [name for name in names if name.lower() == field.lower()],
+        ):
+            if len(matches) > 1:
+                raise InputError(
+                    f"{self.contents.path}: --field {field} could be {listing(matches)}. Name one in full."
+                )
+            if matches:
+                return matches
+        return vectors_among(names).get(field, [])
+
+    def named(self, fields: Sequence[str]) -> list[str]:
+        names = [name for field in fields for name in self.resolve(field) or [field]]
+        for name in names:
+            self.require_real(name, self[name])
+        return names
+
+    def only_candidate(self) -> list[str]:
+        candidates = self._candidates()
+        if len(candidates) == 1 or [sorted(candidates)] == list(map(sorted, vectors_among(candidates).values())):
+            return self.named(next(iter(vectors_among(candidates).values()), candidates))
+        if candidates:
+            raise several_fields(self.contents.path, candidates)
+        if len(self.stacks) == 1:
+            return self.named(list(self.stacks))
+        others = f", only {listing(f'{name} ({self[name].dtype})' for name in self.stacks)}" if self.stacks else ""
+        raise InputError(f"{self.contents.path} holds no field{others}. Check the file, or name one with --field.")
+
+    def require_real(self, name: str, variable: Variable) -> None:
+        if not variable.is_real:
+            kinds = {"c": "complex numbers", "S": "text", "U": "text", "T": "text", "O": "text or objects"}
+            kind = kinds.get(variable.dtype.kind, f"values of type {variable.dtype}")
+            advice = (
+                "Save the real and imaginary parts as two fields" if "complex" in kind else "Choose another --field"
+            )
+            raise InputError(f"{self.contents.path}: {name} holds {kind}, and only real numbers will do. {advice}.")
+        if 0 in variable.shape:
+            raise InputError(f"{self.contents.path}: {name} is empty, with shape {variable.shape}. Leave the file out.")
+
+    def _candidates(self) -> list[str]:
+        if self.contents.unnamed:
+            return [UNNAMED]
+        variables = {name: self[name] for name in self.stacks}
+        referred = {
+            word
+            for variable in variables.values()
+            for attribute in _REFERRING_ATTRIBUTES
+            for word in text_of(variable.attributes.get(attribute)).split()
+        }
+        arrays = {name: v for name, v in variables.items() if not _is_auxiliary(name.rpartition("/")[2], v, referred)}
+        found = {name: v for name, v in arrays.items() if not _is_position(name, v)}
+        if not found:  # a geopotential z, a snapshot matrix X, or velocity/x
+            most = max((math.prod(v.shape) for v in arrays.values()), default=0)
+            found = {name: v for name, v in arrays.items() if math.prod(v.shape) == most and not _is_flat(v)}
+        if not self.contents.gridded:
+            # Beside arrays, vectors are parameters or probes. Beside what changes in time, the rest is static.
+            found = {name: v for name, v in found.items() if not _is_flat(v)} or found
+            clocks = {name for name, v in variables.items() if v.axes == (name,) and marks_time(v.attributes)}
+            found = {name: v for name, v in found.items() if _has_time_axis(v) or clocks.intersection(v.axes)} or found
+            if self._alone:
+                frames = {v.shape[1:] for v in found.values() if len(v.shape) > 2 and v.shape[0] > 3}
+                found = {name: v for name, v in found.items() if v.shape not in frames or _has_time_axis(v)}
+        return list(found)
+
+    def _no_such_field(self, name: str) -> InputError:
+        present = listing(self._candidates() or self.stacks, 30) or "nothing"
+        return InputError(f"{self.contents.path} has no field {name}. It holds {present}. Check --field and the file.")
+
+
+def _is_flat(variable: Variable) -> bool:
+    if variable.members:
+        return sum(length > 1 for length in variable.shape[1:]) == 0
+    return is_vector(variable)
+
+
+def _has_time_axis(variable: Variable) -> bool:
+    return not set(TIME_NAMES).isdisjoint(variable.axes)
+
+
+def _is_position(path: str, variable: Variable) -> bool:
+    named_so = COORDINATE_NAME.fullmatch(path.rpartition("/")[2]) or _MESH_PATH.fullmatch(path)
+    return bool(named_so) and not (_has_time_axis(variable) and not variable.members)
+
+
+def _is_auxiliary(name: str, variable: Variable, referred: set[str]) -> bool:
+    return bool(
+        variable.auxiliary
+        or variable.dtype.kind not in "biufc"
+        or math.prod(variable.shape[bool(variable.members) :]) <= 1
+        or name in referred
+        or variable.axes == (name,)
+        or (name in TIME_NAMES and _is_flat(variable))
+        or POINTS_NAME.fullmatch(name)
+        or _AUXILIARY_NAME.fullmatch(name)
+        or "flag_meanings" in variable.attributes
+    )

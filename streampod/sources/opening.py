@@ -1,0 +1,58 @@
+"""From whatever the user gives as inputs to a series."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from streampod.core.calendars import Clock
+from streampod.core.series import Layout, ReadOptions
+from streampod.core.time_selection import Place
+from streampod.core.trees import AnySeries
+from streampod.errors import InputError
+from streampod.runtime.budget import UNLIMITED, Budget
+from streampod.sources.discovery.files import find_files
+from streampod.sources.file_origin import FileOrigin, open_trees
+from streampod.sources.object_stamps import library_of
+from streampod.sources.objects import ObjectOrigin
+from streampod.sources.sequences import LazySeries
+from streampod.sources.series import GridSeries
+
+
+def names_files(inputs: Any) -> bool:
+    """Whether `inputs` is paths, folders or globs, rather than data."""
+    if isinstance(inputs, list | tuple):
+        return all(isinstance(item, str | os.PathLike) for item in inputs)
+    return inputs is None or isinstance(inputs, str | os.PathLike)
+
+
+def open_series(
+    inputs: Any,
+    options: ReadOptions,
+    budget: Budget = UNLIMITED,
+    *,
+    sample: bool = False,
+    known: Layout | None = None,
+    clock: Clock | None = None,
+    place: Place | None = None,
+) -> AnySeries:
+    """Survey paths, a folder, a glob, `options.lists`, an array, or any object with len() and [i].
+
+    With `sample`, only a few files are opened and the steps of the others are estimated: such a series is not to be
+    read. `known` is the layout of the store that is being resumed or added to, and `clock` how it counts time. `place`
+    says where the inputs lie in the whole series, for a selection in time.
+    """
+    if names_files(inputs):
+        files = find_files(inputs, options)
+        trees = open_trees(files, options, budget, place)
+        return trees or GridSeries(FileOrigin(files, options, budget), options, sample, known, clock, place)
+    if hasattr(inputs, "iloc"):  # a pandas table's [i] is a column, and its snapshots are rows
+        inputs = inputs.to_numpy()
+    other_time_axis = hasattr(inputs, "shape") and options.time_axis not in (None, 0)
+    if library_of(inputs) or isinstance(inputs, Mapping) or other_time_axis:
+        return GridSeries(ObjectOrigin(inputs), options, sample, known, clock, place)
+    if hasattr(inputs, "__len__") and hasattr(inputs, "__getitem__"):
+        return LazySeries(inputs, options, known, place)
+    raise InputError(
+        f"A {type(inputs).__name__} cannot be the input. Give a path or a list of paths, an array with time first, "
+        "or an object with len() and [i]."
+    )

@@ -1,0 +1,158 @@
+"""One array on the series' grid, from a file of any format: weights or a mask."""
+
+import math
+import os
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streampod.core.arrays import Box, Ints, whole_box
+from streampod.core.names import listing
+from streampod.core.selection import SELECTION, whole_axis
+from streampod.core.series import Layout, ReadOptions
+from streampod.core.settings import GivenArray
+from streampod.errors import InputError
+from streampod.runtime.budget import UNLIMITED, Budget
+from streampod.sources.contents import COMPONENT, Contents, Variable, blaming, in_memory
+from streampod.sources.discovery.files import FileSet
+from streampod.sources.file_origin import FileOrigin
+from streampod.sources.formats.registry import kind_by_suffix
+from streampod.sources.interpret.geometry import geometry_of, same_coordinates
+from streampod.sources.interpret.variables import COORDINATE_NAME, VariableIndex
+from streampod.sources.objects import contents_of
+
+_MOST_HELD = 1 << 20  # values; a larger array is read a box at a time
+
+
+@dataclass(frozen=True, slots=True)
+class StaticField:
+    """A variable seen with the grid's axes, which is read when it is indexed by a box."""
+
+    path: str
+    variable: Variable
+    axes: dict[int, tuple[int, Ints]]  # by the grid's axis: the variable's own, and its index for each point
+    shape: tuple[int, ...]
+
+    def __getitem__(self, box: Box) -> NDArray[np.float64]:
+        wanted = {own: indices[box[axis]] for axis, (own, indices) in sorted(self.axes.items())}
+        spans = [range(1)] * len(self.variable.shape)
+        for own, indices in wanted.items():
+            spans[own] = range(
+                indices.min(), indices.max() + 1, abs(indices[1] - indices[0]) if indices[1:].size else 1
+            )
+        with blaming(self.path):
+            values = self.variable.values(tuple(spans))
+        values = np.flip(values, tuple(own for own, indices in wanted.items() if indices[0] > indices[-1]))
+        shape = [len(wanted[self.axes[axis][0]]) if axis in self.axes else 1 for axis in range(len(self.shape))]
+        return np.moveaxis(values, list(wanted), range(len(wanted))).reshape(shape)
+
+
+def read_static_field(
+    given: str | GivenArray, layout: Layout, options: ReadOptions | None = None, budget: Budget = UNLIMITED
+) -> NDArray[np.float64] | StaticField:
+    """An array, FILE or FILE:NAME, with an axis for each of `layout.shape`, of that length or of length one.
+
+    Points are in the order of the file, and cut as the selection cut the series. `options` describes a raw binary
+    file. A large array is read only when it is indexed by a box.
+    """
+    if isinstance(given, GivenArray):
+        path, name, contents = given.label, "", contents_of(given.values, given.label)
+    else:
+        path, name, contents = _open(given, options, budget)
+    wholes = [
+        whole_axis(layout.attributes.get(axis, {}).get(SELECTION), n)
+        for axis, n in zip(layout.axes, layout.shape, strict=True)
+    ]
+    with blaming(path):
+        name = _choose(contents, name)
+        variable = _without_colours(path, contents.variables[name])
+        long = [axis for axis, length in enumerate(variable.shape) if length > 1]
+        places = _places(variable, long, layout, [length for length, _ in wholes])
+        if places is None:
+            raise InputError(
+                f"{path}: {name} has shape {variable.shape}, which does not fit the grid {layout.shape} of "
+                f"({', '.join(layout.axes)}) in just one way. Give it every axis, of length 1 if need be."
+            )
+        own_coordinates = geometry_of(contents, name, variable, long).coordinates if all(variable.axes) else {}
+    axes = {}
+    for own_axis, axis in zip(long, places, strict=True):
+        length = variable.shape[own_axis]
+        label, kept = layout.axes[axis], range(length) if length == layout.shape[axis] else wholes[axis][1]
+        indices = np.array(kept)
+        if label in own_coordinates and label in layout.coordinates and own_coordinates[label].axes == (label,):
+            orders = (indices, length - 1 - indices)
+            own, expected = own_coordinates[label].values, layout.coordinates[label].values
+            fitting = [order for order in orders if len(own) == length and same_coordinates(own[order], expected)]
+            if not fitting:
+                raise InputError(f"{path}: its coordinate {label} differs from that of the series. Regrid {name}.")
+            indices = fitting[0]
+        axes[axis] = own_axis, indices
+    shape = tuple(length if axis in axes else 1 for axis, length in enumerate(layout.shape))
+    field = StaticField(path, variable, axes, shape)
+    return field if math.prod(shape) > _MOST_HELD and layout.point_order is None else field[whole_box(shape)]
+
+
+def _open(spec: str, options: ReadOptions | None, budget: Budget) -> tuple[str, str, Contents]:
+    """The path, the name within the file, and the file's contents."""
+    path, name = spec, ""
+    if not os.path.exists(os.path.expanduser(spec)) and ":" in spec:
+        splits = [(spec[:place], spec[place + 1 :]) for place, letter in enumerate(spec) if letter == ":"]
+        path, name = next((split for split in splits if os.path.exists(os.path.expanduser(split[0]))), splits[-1])
+    path = os.path.abspath(os.path.expanduser(path))
+    described = options if options and kind_by_suffix(path) in ("raw", None) else ReadOptions()
+    own_options = replace(described, fields=(name,) if name else ())
+    return path, name, FileOrigin(FileSet(groups=[(path,)]), own_options, budget).open(0)[0]
+
+
+def _without_colours(path: str, variable: Variable) -> Variable:
+    """Paint programs save a black and white mask in three equal colours."""
+    if kind_by_suffix(path) not in ("image", "tiff") or variable.axes[-1] != COMPONENT:
+        return variable
+    values = variable.values()
+    if np.ptp(values, axis=-1).any():
+        raise InputError(f"{path} is in colour, which gives no single value for a point. Save it in shades of grey.")
+    return in_memory(values[..., 0].copy(), axes=variable.axes[:-1])
+
+
+def _choose(contents: Contents, name: str) -> str:
+    catalogue = VariableIndex(replace(contents, stackable=False), alone=True)
+    if name and not contents.unnamed:
+        names = catalogue.resolve(name)
+    else:
+        names = [
+            each
+            for each, variable in contents.variables.items()
+            if variable.is_real
+            and math.prod(variable.shape) > 1
+            and variable.axes != (each,)
+            and not COORDINATE_NAME.fullmatch(each)
+        ]
+    if len(names) != 1:
+        raise InputError(
+            f"{contents.path} holds {listing(contents.variables, 30) or 'no array'}"
+            f"{f', but not {name}' if name else ''}. Name one array, as FILE:NAME."
+        )
+    catalogue.require_real(names[0], contents.variables[names[0]])
+    return names[0]
+
+
+def _places(variable: Variable, long: list[int], layout: Layout, wholes: list[int]) -> list[int] | None:
+    """The grid's axis for each `long` one of the variable, whose length is that before --select or after it."""
+
+    def fit(places: list[int]) -> bool:
+        pairs = zip(long, places, strict=False)
+        return len(places) == len(long) and all(variable.shape[a] in (wholes[p], layout.shape[p]) for a, p in pairs)
+
+    if variable.axes and all(variable.axes[axis] in layout.axes for axis in long):
+        named = [layout.axes.index(variable.axes[axis]) for axis in long]
+        if fit(named):
+            return named
+    count = len(layout.shape)
+    if len(variable.shape) == 1 and long:
+        matching = [place for place in range(count) if fit([place])]
+        return matching if len(matching) == 1 else None
+    from_the_right = [axis + count - len(variable.shape) for axis in long]
+    if min(from_the_right, default=0) >= 0 and fit(from_the_right):
+        return from_the_right
+    return next(filter(fit, ([p for p in range(count) if shape[p] > 1] for shape in (wholes, layout.shape))), None)

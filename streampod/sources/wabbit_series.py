@@ -1,0 +1,125 @@
+"""A series of WABBIT files: one snapshot is one file for each field."""
+
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from streampod.core.arrays import Ints
+from streampod.core.retry import read_patiently
+from streampod.core.selection import parse_cuts
+from streampod.core.series import ReadOptions
+from streampod.core.time_selection import Place, select_steps
+from streampod.core.trees import BlockSink, Leaves, TreeSeries
+from streampod.core.wording import option
+from streampod.errors import InputError, blaming_input, detached
+from streampod.sources.discovery.files import FileSet, Group, describe_input
+from streampod.sources.formats import wabbit
+from streampod.sources.interpret.times import TIME_NAMES
+
+
+@dataclass(kw_only=True)
+class WabbitSeries(TreeSeries):
+    groups: Sequence[Group]
+
+    def leaves(self, index: int) -> Leaves:
+        return _leaves_in(self.groups[index][0])
+
+    def read_component(self, index: int, component: int, leaves: Leaves, sink: BlockSink) -> None:
+        path = self.groups[index][component]
+
+        def read() -> None:
+            with wabbit.opened(path) as file:
+                own = leaves if path == leaves.path else wabbit.read_leaves(path, file)
+                if own is not leaves:
+                    _require_partner(own, leaves)
+                wabbit.read_blocks(own, file, sink)
+
+        with blaming_input(leaves.path):
+            read_patiently(read, path)
+
+
+def open_wabbit(files: FileSet, options: ReadOptions, place: Place | None = None) -> WabbitSeries:
+    """Each selected snapshot's first file is opened, for its levels."""
+    groups = _selected(files, options, place)
+    first = _leaves_in(groups[0][0])
+    inputs, finest, most_leaves, failure = [], 0, 0, None
+    for group in groups:
+        try:
+            with blaming_input(group[0]):
+                leaves = _leaves_in(group[0])
+                leaves.require_like(first.domain, first.path)
+                inputs.append(describe_input(group))
+        except InputError as error:
+            failure = detached(error)
+            break
+        finest, most_leaves = max(finest, int(leaves.levels.max())), max(most_leaves, len(leaves.levels))
+    if failure and not inputs:
+        raise failure
+    return WabbitSeries(
+        groups=groups[: len(inputs)],
+        domain=first.domain,
+        symmetric=first.symmetric,
+        finest=finest,
+        most_leaves=most_leaves,
+        components=len(groups[0]),
+        layout=first.domain.layout(finest, files.fields or _field_names(groups[0], options)),
+        inputs=inputs,
+        keep_order=files.keep_order,
+        time_source="WABBIT files, one for each field and time",
+        notices=list(files.notices),
+        failure=failure,
+    )
+
+
+def _leaves_in(path: str) -> Leaves:
+    def read() -> Leaves:
+        with wabbit.opened(path) as file:
+            return wabbit.read_leaves(path, file)
+
+    return read_patiently(read, path)
+
+
+def _require_partner(own: Leaves, first: Leaves) -> None:
+    own.require_like(first.domain, first.path)
+    if not np.array_equal(_sorted_blocks(own), _sorted_blocks(first)):
+        cause = f"other blocks than {first.path}"
+    elif not np.isclose(own.time, first.time, rtol=1e-6, atol=0):
+        cause = f"the time {own.time:.9g}, and {first.path} has {first.time:.9g}"
+    else:
+        return
+    raise InputError(f"{own.path} has {cause}. The fields of a snapshot share their time and grid: check the pairs.")
+
+
+def _sorted_blocks(leaves: Leaves) -> Ints:
+    blocks = np.column_stack([leaves.levels, leaves.positions])
+    return blocks[np.lexsort(blocks.T)]
+
+
+def _field_names(group: Group, options: ReadOptions) -> tuple[str, ...]:
+    names = tuple(re.sub(r"[_-]?\d{3,}$", "", os.path.basename(path).rsplit(".", 1)[0]) or "u" for path in group)
+    if options.fields not in ((), ("blocks",), names):
+        raise InputError(
+            f"{group[0]} is a WABBIT file of the field {names[0]}, and no files are named after "
+            f"{option('fields', list(options.fields))}. Check the names, or give {option('lists')} for each field."
+        )
+    return names
+
+
+def _selected(files: FileSet, options: ReadOptions, place: Place | None) -> list[Group]:
+    groups, cut = files.groups, None
+    for name in ("time_axis", "component_axis", "shape"):
+        if getattr(options, name) is not None:
+            raise InputError(f"{groups[0][0]} is a WABBIT file, which says what it holds. Leave out {option(name)}.")
+    for cut in parse_cuts(options.select):
+        if cut.axis not in TIME_NAMES or cut.by_value or len(options.select) > 1:
+            raise InputError(
+                f"{groups[0][0]} is a WABBIT file, and its snapshots are chosen by one range of indices, like "
+                f"{option('select', 'time=0:100:2')}. A part of an adaptive grid can be cut out when exporting."
+            )
+    taken = select_steps(
+        cut, [1] * len(groups), lambda number, _: describe_input(groups[number]), place, keep_order=files.keep_order
+    )
+    return [groups[number] for number, _ in taken]

@@ -1,0 +1,1 @@
+"""The output folder, opened: its state, its series of snapshots and its result."""

@@ -1,0 +1,93 @@
+"""Keeping a series' layout in the store, and telling whether new inputs fit it."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from streampod.core.series import Coordinate, Layout
+from streampod.core.trees import AnySeries, TreeSeries
+from streampod.core.wording import shape_text
+from streampod.errors import InputError
+from streampod.store.array_files import read_array, write_array
+
+
+def write_layout(layout: Layout, folder: Path) -> dict[str, Any]:
+    """Write the arrays, and return the rest for JSON."""
+    for number, coordinate in enumerate(layout.coordinates.values()):
+        write_array(folder / f"coordinate-{number}.npy", coordinate.values)
+    for name, values in layout.cells.items():
+        write_array(folder / f"cells-{name}.npy", values)
+    if layout.point_order is not None:
+        write_array(folder / "point-order.npy", layout.point_order)
+    return {
+        "fields": list(layout.fields),
+        "shape": [int(length) for length in layout.shape],
+        "dtype": layout.dtype,
+        "axes": list(layout.axes),
+        "coordinates": {name: list(coordinate.axes) for name, coordinate in layout.coordinates.items()},
+        "attributes": {name: dict(texts) for name, texts in layout.attributes.items()},
+        "cells": list(layout.cells),
+        "point_order": layout.point_order is not None,
+    }
+
+
+def bare_layout(record: dict[str, Any]) -> Layout:
+    """Without its arrays."""
+    fields, shape, axes = (tuple(record[name]) for name in ("fields", "shape", "axes"))
+    return Layout(fields=fields, shape=shape, dtype=record["dtype"], axes=axes, attributes=record["attributes"])
+
+
+def layout_bytes(folder: Path) -> int:
+    """What `read_layout` loads."""
+    patterns = ("coordinate-*.npy", "cells-*.npy", "point-order.npy")
+    return sum(path.stat().st_size for pattern in patterns for path in folder.glob(pattern))
+
+
+def read_layout(record: dict[str, Any], folder: Path) -> Layout:
+    return replace(
+        bare_layout(record),
+        coordinates={
+            name: Coordinate(tuple(axes), read_array(folder / f"coordinate-{number}.npy"))
+            for number, (name, axes) in enumerate(record["coordinates"].items())
+        },
+        cells={name: read_array(folder / f"cells-{name}.npy") for name in record["cells"]},
+        point_order=read_array(folder / "point-order.npy") if record["point_order"] else None,
+    )
+
+
+def require_alike(series: AnySeries, stored: Layout, remedy: str) -> None:
+    if difference := layout_difference(series, stored):
+        raise InputError(f"{series.inputs[0].name}: this input {difference}. {remedy}")
+
+
+def layout_difference(series: AnySeries, stored: Layout) -> str:
+    """Why the inputs cannot join the stored ones, if they cannot. Adaptive ones may differ in their finest level."""
+    new = (
+        replace(series.layout, shape=stored.shape, coordinates={}) if isinstance(series, TreeSeries) else series.layout
+    )
+    clocks = [dict(layout.attributes.get("time", {})) for layout in (new, stored)]
+    difference = ""
+    if new.fields != stored.fields:
+        difference = f"has the fields {', '.join(new.fields)}, and the store {', '.join(stored.fields)}"
+    elif new.shape != stored.shape:
+        difference = f"has the shape {shape_text(new.shape)}, and the store {shape_text(stored.shape)}"
+    elif new.dtype != stored.dtype:
+        difference = f"or a later one needs {new.dtype}, and the store was made for {stored.dtype}"
+    elif clocks[0] != clocks[1]:
+        difference = (
+            f"counts time in {clocks[0].get('units', 'no unit')}, and the store in {clocks[1].get('units', 'none')}"
+        )
+    elif not np.array_equal(np.asarray(new.point_order), np.asarray(stored.point_order)):
+        difference = "has other points than the store"
+    for axis in sorted(new.coordinates.keys() & stored.coordinates.keys()) if not difference else ():
+        own, known = new.coordinates[axis].values, stored.coordinates[axis].values
+        if own.ndim == 1 and own.dtype.kind in "fiu" and not _close(own.astype(float), known.astype(float)):
+            difference = f"has other {axis} coordinates than the store"
+    return difference
+
+
+def _close(own: np.ndarray, known: np.ndarray) -> bool:
+    slack = 1e-4 * float(np.ptp(np.nan_to_num(known)))
+    return own.shape == known.shape and np.allclose(own, known, rtol=2e-7, atol=slack, equal_nan=True)

@@ -1,0 +1,92 @@
+"""One folder of compressed snapshots, with all that they share."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from streampod.bases.factories import factory_named
+from streampod.bases.protocol import Basis
+from streampod.core.catalog import Catalog
+from streampod.core.series import Layout
+from streampod.core.settings import Settings
+from streampod.linalg.matrix import Matrix, TiledMatrix, finished_matrix, open_matrix
+from streampod.runtime.budget import MIB, Budget
+from streampod.runtime.context import Context
+from streampod.store.files import read_record, write_record
+from streampod.store.forest import Forest
+from streampod.stored.layout import bare_layout, layout_bytes, read_layout, write_layout
+from streampod.stored.state import CATALOG, COUNTED, SERIES
+
+_SMALL_LAYOUT = 4 * MIB  # within the budget's margin
+_WORK_BYTES = 128 * MIB  # what any command needs beside a large mesh and some copies of a snapshot
+
+
+class StoredSeries:
+    """Opening one reads a small record. The grid's arrays and the basis are loaded when they are first used."""
+
+    def __init__(self, path: Path, layout: Layout | None = None) -> None:
+        """`layout` is the stored one, where it is at hand."""
+        self.path, self.snapshots_folder = path, path / "snapshots"
+        self._record: dict[str, Any] = read_record(path / SERIES)
+        self._layout = layout
+        self.settings = Settings.from_json(self._record["settings"])  # of the job that made it
+        self.tolerance: float = self._record["tolerance"]
+        self.parts: int = self._record["parts"]
+        self.static_stamps: Mapping[str, str] = self._record["overlays"]  # of the files of the weights and the mask
+        self.attributes: Mapping[str, Mapping[str, str]] = self._record["layout"]["attributes"]
+
+    @property
+    def layout(self) -> Layout:
+        if self._layout is None:
+            self._layout = read_layout(self._record["layout"], self.path)
+        return self._layout
+
+    @cached_property
+    def basis(self) -> Basis:
+        return factory_named(self._record["kind"]).load(self._record["basis"], self.layout, self.path)
+
+    def prepare(self, budget: Budget, encoding: tuple[str, float] | None = None) -> None:
+        """Load the kernels and the grid, so that a plan can measure what is left of the budget.
+
+        `encoding` is the type and the tolerance of snapshots that will be encoded otherwise than the stored ones.
+        """
+        grid = bare_layout(self._record["layout"])
+        dtype, tolerance = encoding or (grid.dtype, self.tolerance)
+        factory_named(self._record["kind"]).load_kernels(replace(grid, dtype=dtype), tolerance)
+        if self._layout is None and (size := layout_bytes(self.path)) > _SMALL_LAYOUT:
+            later = size + _WORK_BYTES + 4 * 8 * len(grid.fields) * math.prod(grid.shape)
+            budget.require(size, "loading the grid", later=later)
+        _ = self.basis
+
+    def deepen(self, layout: Layout) -> None:
+        """Take the grid of adaptive snapshots that reach a finer level than those before."""
+        write_record(self.path / SERIES, self._record | {"layout": write_layout(layout, self.path)})
+
+    def catalog(self) -> Catalog:
+        return Catalog.read(self.path / CATALOG)
+
+    def counted(self) -> Catalog | None:
+        """Of all snapshots that a selection in time has counted, if there is one and the store records them."""
+        return Catalog.read(self.path / COUNTED) if (self.path / COUNTED).exists() else None
+
+    def write_catalogs(self, catalog: Catalog, counted: Catalog | None) -> None:
+        """Those that have changed."""
+        if counted is not None and counted != self.counted():
+            counted.write(self.path / COUNTED)
+        if catalog != self.catalog():
+            catalog.write(self.path / CATALOG)
+
+    def orthonormal(self, snapshots: Forest, context: Context) -> Forest:
+        """The snapshots as trees whose plain dot product is the inner product. What is missing is made and stored."""
+        return self.basis.orthonormal(snapshots, self.path / "orthonormal", context)
+
+    def gram_matrix(self, orthonormal: Forest, context: Context) -> Matrix:
+        """Their dot products. What is missing is computed and stored, so the caller holds the lock."""
+        return open_matrix(orthonormal, self.path / "correlation", context)
+
+    def stored_gram_matrix(self, snapshots: Forest, context: Context) -> TiledMatrix | None:
+        """The same with nothing written, if all tiles of those rows are there."""
+        return finished_matrix(snapshots, self.path / "correlation", context)

@@ -1,0 +1,60 @@
+"""The state of a job, read without the lock. For a finished job this needs no numpy."""
+
+from typing import Any
+
+from streampod.store.errors import DamageError
+from streampod.store.files import read_optional, read_record
+from streampod.store.folder import Folder
+from streampod.stored.state import CATALOG, PROGRESS, SERIES, Failure, State
+
+_ALWAYS = (
+    "snapshots", "fields", "shape", "rank", "eigenvalues", "error_bound", "compression_error",
+    "input_bytes", "store_bytes", "peak_memory",
+)  # fmt: skip
+
+
+def read_status(folder: Folder) -> dict[str, Any]:
+    """While a job is unfinished, the results are those of the last finished one, and `job` tells of the new."""
+    folder.require_ours()
+    state = State.read(folder)
+    status: dict[str, Any] = {"status": "complete"} | dict.fromkeys(_ALWAYS) | (state.summary or {})
+    status.pop("rows", None)
+    if state.finished:
+        return status
+    failure = Failure.read(folder)
+    status["status"] = "running" if folder.has_writer() else "failed" if failure else "stopped"
+    status |= {"stage": "plan", "progress": 0.0} | (read_optional(folder.data / PROGRESS) or {})
+    if failure and status["status"] == "failed":
+        status["message"] = failure.text
+    try:
+        status["job"] = job = _unfinished(folder, state.series) if state.series else {}
+    except (DamageError, OSError):
+        if status["status"] != "running":  # a live job may have replaced the files meanwhile
+            raise
+        job = {}
+    if job and status["stage"] == "compress":
+        status["progress"] = job["stored_snapshots"] / job["snapshots"]
+    return status if state.summary else status | job
+
+
+def _unfinished(folder: Folder, name: str) -> dict[str, Any]:
+    import numpy as np
+
+    from streampod.core.catalog import Catalog
+    from streampod.store.segments import read_tables, segment_names
+
+    path = folder.data / name
+    record, catalog = read_record(path / SERIES), Catalog.read(path / CATALOG)
+    parts, size = np.zeros(catalog.next_row, np.int64), 0
+    for segment in segment_names(path / "snapshots"):
+        rows = read_tables(path / "snapshots" / segment).ledger["row"]
+        np.add.at(parts, rows[rows < len(parts)], 1)
+        size += (path / "snapshots" / segment).stat().st_size
+    return {
+        "snapshots": catalog.snapshots,
+        "stored_snapshots": int((parts[catalog.rows()] == record["parts"]).sum()),
+        "fields": record["layout"]["fields"],
+        "shape": record["layout"]["shape"],
+        "input_bytes": catalog.input_bytes,
+        "store_bytes": size,
+    }

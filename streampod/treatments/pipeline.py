@@ -1,0 +1,60 @@
+"""The treatments in their order, as views of a series. Those that work point by point need a dense one."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from streampod.core.catalog import Catalog
+from streampod.core.series import Series, SeriesView
+from streampod.core.settings import Settings
+from streampod.core.trees import AnySeries, TreeSeries
+from streampod.runtime.context import Context
+from streampod.treatments.timeline import Timeline
+from streampod.treatments.treated import TreatedSeries, reading_bytes
+from streampod.treatments.vorticity import derive_vorticity
+
+
+class _Widened(SeriesView):
+    """Delivers float64."""
+
+    def __init__(self, source: Series) -> None:
+        super().__init__(source)
+        self.layout = replace(source.layout, dtype="float64")
+
+
+def _with_statistics(series: AnySeries, settings: Settings) -> Series | None:
+    """The series, if it is to be treated by statistics. The adaptive basis refuses those options itself."""
+    return series if settings.needs_statistics and not isinstance(series, TreeSeries) else None
+
+
+def with_stored_layout(series: AnySeries, settings: Settings) -> AnySeries:
+    """The series with the fields and the type that the store will have. No value is read."""
+    series = derive_vorticity(series) if settings.derive else series
+    fills_with_means = settings.gaps == "mean" and not (settings.anomaly or settings.detrend)
+    if fills_with_means and (dense := _with_statistics(series, settings)):
+        return _Widened(dense)  # in float32, a mean of 1e5 would be off by 0.004
+    return series
+
+
+def treatment_bytes(series: AnySeries, settings: Settings) -> tuple[int, int]:
+    """The least memory of the first pass, and what treating adds to the second. It also checks the options."""
+    if not (dense := _with_statistics(series, settings)):
+        return 0, 0
+    from streampod.treatments.gathering import least_bytes
+
+    Timeline(dense, settings)
+    return least_bytes(dense), sum(reading_bytes(dense.layout))
+
+
+def gather_statistics(series: AnySeries, settings: Settings, folder: Path, context: Context) -> list[float]:
+    """Make the first pass, if the options need one, into `folder`. Returns the fields' variances."""
+    if not (dense := _with_statistics(series, settings)):
+        return []
+    from streampod.treatments.gathering import gather
+
+    return gather(dense, settings, folder, context)
+
+
+def treat(series: AnySeries, settings: Settings, folder: Path, catalog: Catalog) -> AnySeries:
+    """The series as it is stored, by the statistics in `folder`. They were taken of the inputs in `catalog`."""
+    dense = _with_statistics(series, settings)
+    return TreatedSeries(dense, settings, folder, catalog.first_rows(series)) if dense else series

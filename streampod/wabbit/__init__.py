@@ -1,0 +1,1 @@
+"""The POD commands of WABBIT's `wabbit-post`."""

@@ -1,0 +1,147 @@
+"""Compiled code: its cache on disk, and the versions for processors other than this one."""
+
+import os
+import platform
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from llvmlite import binding
+from oracle import waves, write_files
+
+from streampod.store.codec import bits
+from streampod.store.kernels.jit import kernel
+
+TESTS = Path(__file__).parents[1]
+
+KERNEL = """
+from helpers import scaled
+from streampod.store.kernels.jit import kernel
+
+@kernel
+def total(values):
+    found = 0.0
+    for i in range(len(values)):
+        found += scaled(values[i])
+    return found
+"""
+HELPERS = """
+from streampod.store.kernels.jit import inner_kernel
+
+@inner_kernel
+def scaled(value):
+    return {} * value
+"""
+
+
+def python(code, folder, **environment):
+    options = {"cwd": folder, "env": os.environ | environment, "capture_output": True, "text": True, "timeout": 300}
+    done = subprocess.run([sys.executable, "-B", "-c", code], **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout.split()
+
+
+def write_modules(folder, factor):
+    (folder / "kernels.py").write_text(KERNEL)
+    (folder / "helpers.py").write_text(HELPERS.format(factor))
+
+
+def total(folder, cache, factor=2):
+    """The kernel's result in a new process, and whether that had to compile it."""
+    write_modules(folder, factor)
+    code = "import sys, numpy, kernels; print(kernels.total(numpy.arange(5.0)), 'numba' in sys.modules)"
+    result, compiled = python(code, folder, NUMBA_CACHE_DIR=str(cache))
+    return float(result), compiled == "True"
+
+
+def test_a_kernel_is_compiled_again_only_if_its_code_is_stale_or_damaged(tmp_path):
+    cache = tmp_path / "cache"
+    assert total(tmp_path, cache) == (20, True)
+    assert total(tmp_path, cache) == (20, False)
+    (file,) = cache.rglob("*.kernel")
+    content = file.read_bytes()
+    for damaged in (content[:-1], content[:99] + bytes([content[99] ^ 1]) + content[100:]):
+        file.write_bytes(damaged)
+        assert total(tmp_path, cache) == (20, True)
+    assert total(tmp_path, cache) == (20, False)
+    assert total(tmp_path, cache, factor=3) == (30, True)
+
+
+def test_an_edit_between_import_and_first_call_leaves_no_stale_code(tmp_path):
+    write_modules(tmp_path, 2)
+    code = f"import kernels, numpy; open('helpers.py', 'w').write({HELPERS.format(3)!r}); kernels.total(numpy.ones(5))"
+    python(code, tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "cache"))
+    assert total(tmp_path, tmp_path / "cache", factor=3) == (30, True)
+
+
+def test_kernels_compile_where_numba_is_turned_off(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+    assert total(tmp_path, tmp_path / "cache") == (20, True)
+
+
+def test_a_job_may_outlive_the_main_thread(tmp_path):
+    code = """if True:
+        import threading, numpy, streampod
+        from streampod.store import segments
+        segments.COMMIT_SECONDS = 0
+        def job():
+            threading.main_thread().join()
+            print(streampod.pod(numpy.eye(3, 100), "out").rank)
+        threading.Thread(target=job).start()
+    """
+    assert python(code, tmp_path) == ["3"]
+
+
+def test_kernels_run_with_no_place_for_a_cache(tmp_path):
+    (tmp_path / "file").touch()
+    assert total(tmp_path, tmp_path / "file") == (20, True)
+
+
+def test_a_second_job_does_not_import_numba(tmp_path):
+    write_files(tmp_path / "data", waves(50, (40, 40)).astype(np.float32))
+    code = "import sys, streampod; streampod.pod('data', 'out', overwrite=True); print('numba' in sys.modules)"
+    python(code, tmp_path)
+    assert python(code, tmp_path) == ["False"]
+
+
+@kernel
+def moved_bits(word, mask):
+    return bits.gather_bits(word, mask), bits.scatter_bits(word, mask)
+
+
+def test_bits_move_by_their_mask():
+    def signed(value):
+        return value - (value >> 63 << 64)
+
+    random = np.random.default_rng(0)
+    for density in np.linspace(0, 1, 2000):
+        word, places = int.from_bytes(random.bytes(8)), np.flatnonzero(random.random(64) < density).tolist()
+        gathered = sum((word >> place & 1) << n for n, place in enumerate(places))
+        scattered = sum((word >> n & 1) << place for n, place in enumerate(places))
+        mask = sum(1 << place for place in places)
+        assert moved_bits(signed(word), signed(mask)) == (signed(gathered), signed(scattered))
+
+
+AVX2 = "+avx,+avx2,+bmi,+bmi2,+fma,+lzcnt,+pclmul,+popcnt"
+OTHER_PROCESSORS = {"x86-64": "", "haswell": AVX2, "znver1": AVX2}
+
+
+@pytest.mark.parametrize("processor", OTHER_PROCESSORS)
+def test_the_code_for_an_older_processor_is_right_too(processor, tmp_path):
+    features, present = OTHER_PROCESSORS[processor], binding.get_host_cpu_features().flatten().split(",")
+    if platform.machine() != "x86_64" or not set(features.split(",")) <= {"", *present}:
+        pytest.skip(f"this processor cannot run code for {processor}")
+    files = ["store/test_kernels.py::test_bits_move_by_their_mask"]
+    # Compiling is slow, so the rest is run only where its code differs from this processor's.
+    if processor == "x86-64" or (processor == "haswell" and {"+avx512bw", "+avxvnni"} & set(present)):
+        files += [
+            "store/test_format.py::test_both_layouts_of_chunks_are_as_documented",
+            "store/test_store.py::test_sparse_and_heavy_tailed_blocks_round_to_the_nearest_step",
+            "linalg/test_integer_products.py",
+        ]
+    arguments = ["-q", "-p", "no:cacheprovider", f"--basetemp={tmp_path}/tests", *(str(TESTS / f) for f in files)]
+    environment = {"NUMBA_CPU_NAME": processor, "NUMBA_CPU_FEATURES": features, "NUMBA_CACHE_DIR": str(tmp_path)}
+    report = python(f"import sys, pytest; sys.exit(pytest.main({arguments}))", tmp_path, **environment)
+    assert "passed" in report and any(tmp_path.rglob("*.kernel"))
