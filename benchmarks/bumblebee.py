@@ -20,7 +20,7 @@ import streampod
 import streampod.result  # now, so that a broken install shows before the long run
 from streampod.bases.adaptive.geometry import Geometry, batches
 from streampod.bases.adaptive.grid import Grid, distinct, treecodes
-from streampod.bases.adaptive.output import lay_out_wabbit
+from streampod.export.formats.wabbit import lay_out_wabbit
 
 SIDE, INTERVALS = 8.0, 22
 GEOMETRY = Geometry((INTERVALS,) * 3, (True,) * 3, (SIDE,) * 3)
@@ -75,7 +75,7 @@ def write_snapshot(folder: Path, number: int, time: float, flow: Vortices) -> in
     """As float32 WABBIT files; returns the number of blocks."""
     grid = grid_for(flow)
     files = [h5py.File(folder / f"{name}_{number:012d}.h5", "w") for name in FIELDS]
-    datasets = [lay_out_wabbit(file, grid, time, number, [False] * 3, "f4") for file in files]
+    datasets = [lay_out_wabbit(file, grid.geometry, grid.levels, time, number, [False] * 3, "f4") for file in files]
     origins, spacings = files[0]["coords_origin"][()], files[0]["coords_spacing"][()]
     for batch in batches(grid.leaves, 8):
         points = origins[batch, :, None] + spacings[batch, :, None] * np.arange(INTERVALS + 1)

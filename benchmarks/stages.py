@@ -13,10 +13,10 @@ from measure import STREAMPOD, measure, set_cache
 from threadpoolctl import threadpool_limits
 
 import streampod
+from streampod.bases.legendre.bricks import TreeBricks
 from streampod.bases.legendre.coder import BrickCoder
 from streampod.bases.legendre.factory import bare_preprocessing
 from streampod.core.series import Layout
-from streampod.reading.bricks import Bricks
 from streampod.runtime.progress import Reporter, Stage, hosted
 
 
@@ -50,11 +50,11 @@ def compression(folder: Path) -> None:
         case = CASES[name]()
         values = np.stack([case[step] for step in range(2**28 // case[0].nbytes)]).astype(np.float32)
         seconds = min(timed_stages(values, folder, threads=1, modes=1, tolerance=0.01)[0]["compress"] for _ in range(3))
-        frame = bare_preprocessing(
-            Bricks.choose(1, case.shape), Layout(fields=("u",), shape=case.shape, dtype="float32", axes=())
+        preprocessing = bare_preprocessing(
+            TreeBricks.choose(1, case.shape), Layout(fields=("u",), shape=case.shape, dtype="float32", axes=())
         )
-        coder, one = BrickCoder(frame, 1, values.dtype), values[:1, None]
-        alone = fastest(lambda: coder.compress(one, frame.bare_brick(0), 0, 0.01), 30)  # noqa: B023
+        coder, one = BrickCoder(preprocessing, 1, values.dtype), values[:1, None]
+        alone = fastest(lambda: coder.compress(one, preprocessing.bare_brick(0), 0, 0.01), 30)  # noqa: B023
         print(
             f"compress {name}, one core: {values.nbytes / seconds / 1e9:.2f} GB/s from an array, "
             f"{one.nbytes / alone / 1e9:.2f} GB/s from a read buffer"

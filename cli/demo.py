@@ -23,7 +23,7 @@ from streampod.cli.inspection import show_result
 @options.resources
 def demo(out: str, **settings: Any) -> None:
     """Make a sample flow, decompose it, and show the result."""
-    from streampod.cli.sample_flow import write_sample
+    from streampod.sources.sample_flow import write_sample
 
     display = click.get_current_context().obj
     sample = write_sample(out)

@@ -4,9 +4,8 @@ import numpy as np
 import xarray
 
 import streampod
-from streampod.bases.fieldset import Combination, Fields
 from streampod.export.spec import ExportSpec, LabelledArray
-from streampod.export.write import write_product
+from streampod.export.write import Export
 from streampod.runtime.context import open_context
 
 STEPS = 4
@@ -83,16 +82,11 @@ def smooth_series(shape, steps=6):
 def export_complex(result, path):
     """Entry k is snapshot k plus i times snapshot k + 1."""
     stored = result._stored
-    fields = Fields(
-        stored.basis,
-        2,
-        lambda k: Combination(stored.snapshots, np.arange(k, k + 2), np.array([1, 1j]), 1 + 1j),
-        complex,
-    )
+    fields = stored.snapshots.take(range(3)).lincomb(np.eye(3, 2) + 1j * np.eye(3, 2, -1))
     tables = {
         "mode": LabelledArray(("mode",), np.arange(1, 3)),
         "=1+1" if path.suffix == ".csv" else "rate": LabelledArray(("mode",), np.array([1 + 2j, -3j])),
     }
     product = ExportSpec(name="modes", title="waves", fields=fields, chosen=np.arange(2), axis="mode", tables=tables)
     with open_context() as context:
-        return write_product(stored, product, path, context)
+        return Export(stored, path, context).write(product)

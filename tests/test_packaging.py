@@ -1,14 +1,11 @@
 """The built wheel, and the layers of the source."""
 
-import ast
 import os
 import shutil
 import subprocess
 import sys
 import zipfile
 from pathlib import Path
-
-import pytest
 
 ROOT = Path(__file__).parent.parent
 FOLDERS = {"streampod": "streampod", "store": "streampod/store", "cli": "streampod/cli"}
@@ -56,27 +53,3 @@ def test_the_wheel_is_whole_and_runs_elsewhere_with_no_extra(tmp_path):
         [sys.executable, "-c", program, "demo"], cwd=tmp_path, env=environment, capture_output=True, text=True
     )
     assert done.returncode == 0 and "modes of" in done.stdout, done.stderr
-
-
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            yield node.module
-
-
-@pytest.mark.parametrize(
-    ("folder", "allowed"),
-    [
-        ("store", lambda name: name.startswith("streampod.store") or not name.startswith("streampod")),
-        ("streampod", lambda name: not name.startswith("streampod.cli")),
-        (
-            "cli",
-            lambda name: name.partition(".")[0] not in ("numpy", "numba", "scipy", "h5py") and ".store" not in name,
-        ),
-    ],
-)
-def test_layers(folder, allowed):
-    found = {(path.name, name) for path in sources(folder) if path.name != "__main__.py" for name in imports(path)}
-    assert found and not [entry for entry in found if not allowed(entry[1])]

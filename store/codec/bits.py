@@ -7,7 +7,7 @@ from typing import Any
 
 from llvmlite import ir
 
-from streampod.store.kernels.jit import llvm_function
+from streampod.store.kernels.marks import llvm_function
 from streampod.store.kernels.pointers import call_llvm, cgutils, has_feature, load_as, shuffle, splat, store_at, types
 
 GROUP = 64

@@ -10,7 +10,7 @@ import numpy as np
 
 from streampod.store.codec import bits
 from streampod.store.codec.bits import GROUP, gather_bits, ones_in, put_word, scatter_bits, shift_pair, word_at
-from streampod.store.kernels.jit import inline_kernel, inner_kernel
+from streampod.store.kernels.marks import inline_kernel, inner_kernel
 from streampod.store.kernels.pointers import pointer, prefetch
 
 Pointer = Any

@@ -7,7 +7,8 @@ import numpy as np
 from streampod.store.codec import golomb
 from streampod.store.codec.bits import word_at
 from streampod.store.codec.packing import KEY_PLANES, ROW_BYTES
-from streampod.store.kernels.jit import inner_kernel, kernel
+from streampod.store.kernels.jit import kernel
+from streampod.store.kernels.marks import inner_kernel
 from streampod.store.kernels.pointers import pointer, prefetch
 
 GOLOMB = 0

@@ -9,7 +9,7 @@ from numba.core import cgutils
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic, register_jitable, typeof_impl
 
-from streampod.store.kernels import jit
+from streampod.store.kernels import marks
 from streampod.store.system.process import LIBC
 
 # Sums may be reordered, which lets them use vector instructions. NaN and Inf keep their meaning.
@@ -19,22 +19,22 @@ _SCALARS = {bool: types.boolean, int: types.int64, float: types.float64}
 _DATA, _SHAPE, _STRIDES = 0, 2, 3
 _I64 = ir.IntType(64)
 
-_registered: set[jit.Function] = set()
-_intrinsics: dict[jit.LlvmFunction, Any] = {}
+_registered: set[marks.Function] = set()
+_intrinsics: dict[marks.LlvmFunction, Any] = {}
 
 
-@typeof_impl.register(jit.LlvmFunction)
-def _type_of_llvm_function(function: jit.LlvmFunction, _: Any) -> Any:
+@typeof_impl.register(marks.LlvmFunction)
+def _type_of_llvm_function(function: marks.LlvmFunction, _: Any) -> Any:
     if function not in _intrinsics:
         _intrinsics[function] = intrinsic(function.definition)
         cpu_target.typing_context.refresh()
     return cpu_target.typing_context.resolve_value_type(_intrinsics[function])
 
 
-def compile_kernel(function: jit.Function, signature: jit.Signature, name: str) -> tuple[str, bytes]:
+def compile_kernel(function: marks.Function, signature: marks.Signature, name: str) -> tuple[str, bytes]:
     """The `struct` format of the results, and an object file with `int name(int64 *arguments, void *results)`."""
-    for inner in set(jit.inner_kernels) - _registered:
-        _registered.add(register_jitable(forceinline=jit.inner_kernels[inner], **_OPTIONS)(inner))
+    for inner in set(marks.inner_kernels) - _registered:
+        _registered.add(register_jitable(forceinline=marks.inner_kernels[inner], **_OPTIONS)(inner))
     arguments: Any = tuple(
         types.Array(numba.from_dtype(kind[0]), kind[1], "C" if kind[2] else "A")
         if isinstance(kind, tuple)

@@ -10,7 +10,6 @@ import os
 import struct
 import sys
 import threading
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,11 +20,8 @@ from llvmlite import binding
 
 from streampod.store.drafts import commit
 from streampod.store.files import checksum
+from streampod.store.kernels.marks import Function, LlvmFunction, Signature, file_digest, inner_kernels, noted
 from streampod.store.system.files import user_cache_folder
-
-Function = Callable[..., Any]
-Signature = tuple[Any, ...]
-"""For each argument, the type of a scalar, or an array's (dtype, axes, whether it is contiguous)."""
 
 _ENTRY = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_char_p, ctypes.c_void_p)  # releases the GIL
 _Results = ctypes.c_int64 * 4
@@ -33,44 +29,12 @@ _HEADER = struct.Struct("<I8s")  # the checksum of the rest, and the `struct` fo
 _WORDS: dict[Any, str] = {float: "d", bool: "?7x"}
 _LOCK = threading.RLock()
 
-inner_kernels: dict[Function, bool] = {}  # with whether it is always inlined
 compiled_here = False  # this process has compiled a kernel, and holds memory that the next one will not
 
 
-@functools.cache
-def _file_digest(path: str) -> bytes:
-    return hashlib.sha256(Path(path).read_bytes()).digest()
-
-
-def _noted(function: Function) -> Function:
-    """Read the source on import. By the first call, an upgrade may have replaced the file."""
-    _file_digest(sys.modules[function.__module__].__file__)
-    return function
-
-
-_LOADER_DIGEST = _file_digest(__file__) + _file_digest(str(Path(__file__).with_name("compiling.py")))
-
-
-class LlvmFunction:
-    """An inner kernel that emits its own LLVM code, written as for `numba.extending.intrinsic`."""
-
-    def __init__(self, definition: Function) -> None:
-        self.definition, self.__module__ = _noted(definition), definition.__module__
-
-    def __call__(self, *_: Any) -> Any:
-        raise TypeError(f"only kernels can call {self.definition.__name__}")
-
-
-def inner_kernel(function: Function) -> Any:
-    """A function that only kernels call, so that it may take pointers."""
-    inner_kernels[_noted(function)] = False
-    return function
-
-
-def inline_kernel(function: Function) -> Any:
-    """An inner kernel that is worth a copy, and the time to compile it, wherever it is called."""
-    inner_kernels[_noted(function)] = True
-    return function
+_LOADER_DIGEST = b"".join(
+    file_digest(str(Path(__file__).with_name(f"{name}.py"))) for name in ("jit", "compiling", "marks")
+)
 
 
 class _Variant(NamedTuple):
@@ -83,7 +47,7 @@ class Kernel:
     """Takes arrays and scalars, and returns up to four numbers. It runs without the GIL, and cannot allocate."""
 
     def __init__(self, function: Function) -> None:
-        self._function = _noted(function)
+        self._function = noted(function)
         self._variants: dict[Signature, _Variant] = {}
 
     def __call__(self, *arguments: Any) -> Any:
@@ -131,7 +95,7 @@ class Kernel:
         return content
 
 
-kernel, llvm_function = Kernel, LlvmFunction
+kernel = Kernel
 
 
 @functools.cache
@@ -163,7 +127,7 @@ def _target() -> tuple[Any, ...]:
 def _source_digest(name: str) -> str:
     """Of a module, its numbers, and the modules of kernels that it uses."""
     module = sys.modules[name]
-    digest = hashlib.sha256(_file_digest(module.__file__) + _LOADER_DIGEST)
+    digest = hashlib.sha256(file_digest(module.__file__) + _LOADER_DIGEST)
     for value in list(vars(module).values()):
         for used in vars(value).values() if isinstance(value, type(sys)) and _is_ours(value.__name__) else [value]:
             if type(used) in (int, float):

@@ -6,7 +6,7 @@ from typing import Any
 
 from llvmlite import ir
 
-from streampod.store.kernels.jit import llvm_function
+from streampod.store.kernels.marks import llvm_function
 
 
 class _Late:

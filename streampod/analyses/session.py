@@ -23,12 +23,10 @@ class AnalysisSession:
 
     def cached(self, name: str, compute: Callable[[], Arrays]) -> Arrays:
         """Small products that have no options, and so are computed once for a result."""
-        stored = self.stored
-        if name not in stored.kept:
-            stored.kept[name] = (
-                read_saved(stored, name, {}, self.context.budget) or self.save(name, {}, compute())
-            ).arrays
-        return stored.kept[name]
+        saved, kept = read_saved(self.stored, name, {}, self.context.budget), self.stored.kept
+        if saved is None:
+            kept[name] = self.save(name, {}, kept.get(name) or compute()).arrays
+        return saved.arrays if saved else kept[name]
 
     def save(self, name: str, options: Options, arrays: Arrays) -> Saved:
         """In place of the last analysis of that name, if the folder is locked."""

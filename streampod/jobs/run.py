@@ -2,7 +2,6 @@
 
 import gc
 import time
-import traceback
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -35,29 +34,30 @@ def run_job(request: Request, folder: Folder, context: Context) -> None:
     """Leave in `folder` the finished result that the request asks for. Every rank calls this."""
     if len(set(context.ranks.gather(str(folder.root)))) > 1:  # each rank has a job of its own
         context = context.alone()
-    peak = PeakWatch(context.budget.baseline)
-    with explain_system_error(folder.root), context.ranks.failing_together(), _releasing_inputs():
+    with explain_system_error(folder.root), context.ranks.failing_together():
         try:
-            _Attempt(request, folder, context, peak).run()
-        except DamageError:
-            if context.ranks.size > 1 or Failure.read(folder) is None:
-                raise
-            _Attempt(replace(request, overwrite=False), folder, context, peak).run()  # which clears the damage first
+            _run_and_repair(request, folder, context)
+        except InputError as error:
+            _release_inputs(error)
+            raise
 
 
-@contextmanager
-def _releasing_inputs() -> Iterator[None]:
-    """A traceback holds its frames' open files, and HDF5 would refuse the user's attempt to mend the bad one."""
+def _run_and_repair(request: Request, folder: Folder, context: Context) -> None:
+    peak = PeakWatch(context.budget.baseline)
     try:
-        yield
-    except InputError as error:
-        link: BaseException | None = error
-        while link:
-            traceback.clear_frames(link.__traceback__)
-            link.__traceback__ = None
-            link = link.__cause__ or link.__context__
-        gc.collect()
-        raise
+        _Attempt(request, folder, context, peak).run()
+    except DamageError:
+        if context.ranks.size > 1 or Failure.read(folder) is None:
+            raise
+        _Attempt(replace(request, overwrite=False), folder, context, peak).run()  # which clears the damage first
+
+
+def _release_inputs(error: BaseException | None) -> None:
+    """A traceback holds its frames' open files, and HDF5 would refuse the user's attempt to mend the bad one."""
+    while error:
+        error.__traceback__ = None
+        error = error.__cause__ or error.__context__
+    gc.collect()
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,7 +9,8 @@ from streampod.core.arrays import Ints
 from streampod.store.codec.bits import wrapping_product
 from streampod.store.codec.unpacking import KEY, ROW
 from streampod.store.forest import Blocks
-from streampod.store.kernels.jit import inner_kernel, kernel
+from streampod.store.kernels.jit import kernel
+from streampod.store.kernels.marks import inner_kernel
 
 Array = np.ndarray
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from llvmlite import ir
 
-from streampod.store.kernels.jit import llvm_function
+from streampod.store.kernels.marks import llvm_function
 from streampod.store.kernels.pointers import call_llvm, cgutils, has_feature, load_as, shuffle, splat, store_at, types
 
 TILE_ROWS, TILE_COLUMNS = 6, 64

@@ -7,7 +7,8 @@ import numpy as np
 
 from streampod.core.arrays import Floats, Ints, aligned_empty
 from streampod.linalg.int_gemm import SHORT_RUN, TILE_COLUMNS, TILE_ROWS, byte_limit, multiply_bytes, multiply_pairs
-from streampod.store.kernels.jit import inner_kernel, kernel
+from streampod.store.kernels.jit import kernel
+from streampod.store.kernels.marks import inner_kernel
 from streampod.store.kernels.pointers import pointer, prefetch
 
 Array = np.ndarray

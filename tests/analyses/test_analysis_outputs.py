@@ -8,12 +8,13 @@ import numpy as np
 import pytest
 from analysis_cases import FREQUENCIES, stored, waves
 from click.testing import CliRunner
-from streampod.analyses.presentation import report_sections
 
 import streampod
 from streampod.cli.commands import commands
 from streampod.cli.display import Display
+from streampod.report.building import analysis_sections
 from streampod.report.sections import Plot
+from streampod.runtime.context import open_context
 
 DATA = waves(mean=2)
 DATA[:, :3, :4] = np.nan
@@ -107,6 +108,13 @@ def test_bad_exports_are_refused(result, tmp_path):
         command("export", stored(DATA[:5], tmp_path).path, tmp_path / "none.csv", "--analysis", "mpod")
 
 
+def report_sections(result):
+    """Those after the POD's own."""
+    with open_context() as context:
+        sections = list(analysis_sections(result._stored, context))
+    return sections[[section.title for section in sections].index("Where the store keeps detail") + 1 :]
+
+
 def test_the_report_has_a_section_for_each_stored_analysis(tmp_path):
     figure = pytest.importorskip("matplotlib.figure")
     result = stored(DATA, tmp_path, center=True)
@@ -115,7 +123,7 @@ def test_the_report_has_a_section_for_each_stored_analysis(tmp_path):
     for name in ("dmd/amplitudes.npy", "project/times.npy"):
         (result._stored.path / name).unlink()
     dmd, spod, mpod, projection = report_sections(result)
-    assert "rank 5" in dmd.parts[0] and "Run `streampod project` again" in projection.parts[0]
+    assert "rank 5" in dmd.parts[0] and "Run `result.projection` again" in projection.parts[0]
     result.projection(DATA[0])
     for section in (dmd, spod, mpod, report_sections(result)[-1]):
         for plot in (part for part in section.parts if isinstance(part, Plot)):

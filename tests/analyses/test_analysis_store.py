@@ -127,7 +127,7 @@ def test_an_unfinished_append_keeps_its_tiles(tmp_path, monkeypatch):
 
     stored(DATA[:30], tmp_path, center=True)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("streampod.jobs.publish.store_modes", interrupt)
+        patch.setattr("streampod.jobs.stages.store_modes", interrupt)
         stored(DATA, tmp_path, center=True)
     earlier = streampod.open(tmp_path / "out")
     tiles = contents(earlier._stored.series.path / "correlation")
@@ -161,7 +161,7 @@ def test_a_series_too_long_for_a_dense_matrix_stays_under_the_cap(tmp_path):
     assert done.returncode == 0, done.stderr
     assert int(done.stdout.split()[-1]) < 330 << 20
     assert_all_match_dense(result, data, hop=256)
-    with pytest.raises(streampod.BudgetError, match=r"--memory \d+M or more, or fewer blocks"):
+    with pytest.raises(streampod.BudgetError, match=r'memory="\d+M" or more, or fewer blocks'):
         result.spod(4, memory="100M")
-    with pytest.raises(streampod.BudgetError, match="lower --rank"):
+    with pytest.raises(streampod.BudgetError, match="lower `rank`"):
         result.dmd(30, memory="20M")

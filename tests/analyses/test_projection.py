@@ -1,8 +1,8 @@
 import h5py
 import numpy as np
 import pytest
-from adaptive.tree_oracles import graded_places, sampled, write_file
 from analysis_cases import stored, waves
+from tree_oracles import graded_places, sampled, write_file
 
 import streampod
 from streampod.analyses import projection as engine

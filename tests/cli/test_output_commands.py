@@ -10,7 +10,7 @@ import pytest
 import xarray
 
 import streampod
-from streampod.cli.sample_flow import write_sample
+from streampod.sources.sample_flow import write_sample
 
 # The process's own high-water mark: `ru_maxrss` would include the parent's.
 _MEASURED = """

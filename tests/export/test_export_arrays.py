@@ -10,7 +10,7 @@ import scipy.io
 import xarray
 from output_cases import climate_dataset, decompose, export_complex, grid_dataset, smooth_series
 
-from streampod.bases.fieldset import Combination
+from streampod.bases.fieldset import FieldSet
 from streampod.export.dates import date_texts
 from streampod.export.formats import matlab
 from streampod.export.spec import LabelledArray
@@ -105,8 +105,8 @@ def test_curvilinear_coordinates_stay_attached(result_on, tmp_path):
 
 
 def test_to_xarray_renders_only_what_is_indexed(climate, monkeypatch):
-    boxes, render = [], Combination.render
-    monkeypatch.setattr(Combination, "render", lambda own, basis, box: boxes.append(box) or render(own, basis, box))
+    boxes, render = [], FieldSet.render
+    monkeypatch.setattr(FieldSet, "render", lambda own, which, box: boxes.append(box) or render(own, which, box))
     source, dataset = xarray.decode_cf(climate_dataset())["sst"], climate.to_xarray().copy(deep=True)
     assert "sst_modes" in repr(dataset) and not boxes
     part = {"time": "2000-03", "lon": slice(110, 130)}

@@ -5,7 +5,7 @@ import pytest
 from output_cases import decompose, smooth_series
 
 from streampod import BudgetError, InputError
-from streampod.bases.fieldset import Combination
+from streampod.bases.fieldset import FieldSet
 
 FILE_SUFFIXES = [".h5", ".npy", ".mat", ".nc", ".vtk", ".vti", ".vtkhdf", ".csv", ".pvd", ".xdmf"]
 
@@ -87,7 +87,7 @@ def test_an_interrupted_export_leaves_the_earlier_one(climate, tmp_path, monkeyp
 
     path = climate.export(tmp_path / f"a{suffix}", modes=0)
     before = {entry: entry.is_file() and entry.read_bytes() for entry in tmp_path.rglob("*")}
-    monkeypatch.setattr(Combination, "render", interrupt)
+    monkeypatch.setattr(FieldSet, "render", interrupt)
     with pytest.raises(KeyboardInterrupt):
         climate.export(path)
     assert before == {entry: entry.is_file() and entry.read_bytes() for entry in tmp_path.rglob("*")}

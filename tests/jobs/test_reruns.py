@@ -223,14 +223,14 @@ def test_snapshots_go_by_their_times(tmp_path, out):
 @pytest.mark.parametrize("spill", [False, True])
 @pytest.mark.parametrize("center", [False, True])
 def test_chunks_that_run_across_time(center, spill, tmp_path, out, monkeypatch):
-    from streampod.bases.legendre import compress
+    from streampod.bases.legendre import encoder
 
     series = waves(150, (130, 140), 4).astype("f4")
     with h5py.File(tmp_path / "all.h5", "w") as file:
         file.create_dataset("u", data=series, chunks=(140, 9, 10), compression="gzip", compression_opts=1)
     if spill:
-        plan_reads = compress.plan_reads
-        monkeypatch.setattr(compress, "plan_reads", lambda *given: plan_reads(*given[:5], 0, 1))
+        plan_reads = encoder.plan_reads
+        monkeypatch.setattr(encoder, "plan_reads", lambda *given: plan_reads(*given[:5], 0, 1, given[7]))
     assert ("scratch" in streampod.plan(tmp_path / "all.h5")["method"][1]) == spill
     check_against_svd(streampod.pod(tmp_path / "all.h5", out, center=center), series, 0.01, center)
 
@@ -274,7 +274,8 @@ def test_moved_inputs_are_recognised(tmp_path, out, reads):
     moved = write_files((tmp_path / "data").rename(tmp_path / "moved"), SERIES[20:], start=20)
     reads.clear()
     check_against_svd(streampod.pod(moved, out), SERIES, 0.01)
-    assert len(reads) == 4
+    assert reads[:3] == ["u_0.h5", "u_9.h5", "u_19.h5"]  # a few as a check
+    assert sorted(reads[3:]) == [f"u_{step}.h5" for step in range(20, 24)]
 
 
 def test_a_changed_mask_file_is_noticed(tmp_path, out):

@@ -3,14 +3,13 @@
 import numpy as np
 import pytest
 
-from streampod.bases.protocol import Mixture
 from streampod.linalg import plans
 from streampod.linalg.combination import combine
 from streampod.linalg.correlation import cross, gram
 from streampod.linalg.matrix import ImplicitMatrix
 from streampod.runtime.context import Context
 from streampod.runtime.progress import Reporter
-from streampod.solving.eigen import leading_eigenpairs
+from streampod.solving.eigen import Goal, leading_eigenpairs
 from streampod.solving.lanczos import lanczos
 from streampod.store.codec.chunks import ChunkEncoder
 from streampod.store.forest import Forest
@@ -81,7 +80,7 @@ def test_products_match_dense(rows, parts, keys, size, largest, tight, tmp_path,
 
     expected = weights.T @ dense
     errors = 1e-5 * np.linalg.norm(expected, axis=1)
-    mixed = combine(forest, Mixture(weights, errors), tmp_path / "mixed", resources)
+    mixed = combine(forest, weights, errors, tmp_path / "mixed", resources)
     found = np.zeros((5, parts, keys, size))
     for row in range(5):
         for part in range(parts):
@@ -152,7 +151,7 @@ def test_a_matrix_that_is_never_formed(parts, centre, tmp_path):
     dense = np.rint(1e4 * (random.standard_normal((2100, 96)) + 1) * 0.8 ** np.arange(96))
     forest = store(tmp_path, dense.reshape(2100, parts, -1, 8), np.ones(2100))
     matrix = ImplicitMatrix(forest, context())
-    values, vectors = leading_eigenpairs(matrix, centre, lambda seen: 12 if len(seen) >= 12 else None, False, context())
+    values, vectors = leading_eigenpairs(matrix, centre, Goal(lambda seen: 12 if len(seen) >= 12 else None), context())
     left, singular, _ = np.linalg.svd(dense - centre * dense.mean(axis=0), full_matrices=False)
     assert np.allclose(values[:12], singular[:12] ** 2, rtol=1e-11)
     assert np.allclose(abs(np.sum(vectors * left[:, :12], axis=0)), 1, rtol=1e-10)

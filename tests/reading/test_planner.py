@@ -5,12 +5,12 @@ import math
 import numpy as np
 import pytest
 
+from streampod.bases.legendre.bricks import TreeBricks
 from streampod.core.options import parse_memory
 from streampod.core.series import Access
 from streampod.core.settings import parse_settings
 from streampod.errors import InputError
 from streampod.linalg.plans import least_product_bytes, plan_sweep, plan_tiles
-from streampod.reading.bricks import Bricks
 from streampod.reading.plan import plan_reads
 from streampod.store.system.memory import cgroup_limits
 
@@ -22,7 +22,7 @@ def test_a_plan_fits_any_budget_that_the_smallest_fits(seed):
     random = np.random.default_rng(seed)
     axes = int(random.integers(1, 4))
     shape = tuple((2 ** random.uniform(0, 33 / axes, axes)).astype(int).tolist())
-    bricks = Bricks.choose(int(random.integers(1, 6)), shape)
+    bricks = TreeBricks.choose(int(random.integers(1, 6)), shape)
     rows, threads = int(2 ** random.uniform(0, 20)), int(random.integers(1, 65))
     chunks = tuple(int(n ** random.random()) for n in (rows, *shape)) if seed % 2 else None
     access = Access(chunks=chunks, read_bytes=MIB)
@@ -45,14 +45,14 @@ def test_a_plan_fits_any_budget_that_the_smallest_fits(seed):
 
 
 def test_chunks_across_time_are_decoded_once():
-    bricks, access = Bricks.choose(1, (256, 256)), Access(chunks=(4000, 16, 16))
+    bricks, access = TreeBricks.choose(1, (256, 256)), Access(chunks=(4000, 16, 16))
     roomy, tight = (plan_reads(bricks, access, 4, 4000, MIB, spare * MIB, 2) for spare in (4000, 100))
     assert (roomy.steps, roomy.rereads, roomy.spill) == (4000, 1, False)
     assert (tight.steps, tight.rereads, tight.spill) == (4000, 1, True)
 
 
 def test_a_large_snapshot_is_read_in_whole_planes_where_they_fit():
-    assert plan_reads(Bricks.choose(1, (512,) * 3), Access(), 4, 1, MIB, 500 * MIB, 2).edges == (64, 512, 512)
+    assert plan_reads(TreeBricks.choose(1, (512,) * 3), Access(), 4, 1, MIB, 500 * MIB, 2).edges == (64, 512, 512)
 
 
 @pytest.mark.parametrize(

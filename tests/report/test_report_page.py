@@ -15,7 +15,6 @@ from output_cases import GRIDS, climate_dataset, decompose, smooth_series
 
 import streampod
 from streampod.analyses.pod import eigenvalue_band
-from streampod.report.detail import finest_level, kept_share
 from streampod.report.histories import power_spectrum
 from streampod.report.spectrum import cumulative_band
 from streampod.report.views import Viewer
@@ -112,7 +111,7 @@ def test_power_spectra_are_welchs():
 def test_pictures_put_each_value_at_its_position(result_on, grid):
     result, grids = result_on(grid), GRIDS[grid][2]
     mode = result.modes[1][0]
-    for picture in Viewer(result._stored).pictures(result.modes._combination(1)):
+    for picture in Viewer(result._stored.basis).pictures(result._stored.modes, 1):
         for point in np.ndindex(picture.values.shape[1:]):
             there = [
                 np.isclose(grids[name], own[point]) for name, own in zip(picture.names, picture.positions, strict=True)
@@ -137,10 +136,10 @@ def test_the_map_and_the_view_find_the_detail(tmp_path, options):
     series[:, 36:44, 196:204] = np.random.default_rng(0).normal(size=(3, 8, 8))
     result = streampod.pod(series, tmp_path / "out", **options)
     stored = result._stored
-    viewer = Viewer(stored)
+    viewer = Viewer(stored.basis)
     cut = viewer.cuts()[0]
-    found = finest_level(stored, viewer, cut) if options else kept_share(stored, stored.basis, cut)
+    found = viewer.basis.detail(stored.snapshot_trees, np.arange(3), cut)
     assert found[40, 200] == found.max() > found[200, 40]
-    viewer.aim(result.modes._combination(0))
+    viewer.aim(stored.modes, 0)
     rows, columns = viewer.cuts()[0]
     assert {36, 43} <= set(rows) and {196, 203} <= set(columns) and len(rows) < 128

@@ -5,6 +5,7 @@ import pytest
 
 from streampod.core.arrays import box_shape, whole_box
 from streampod.core.series import ReadOptions
+from streampod.core.stamps import Match
 from streampod.errors import InputError
 from streampod.sources.opening import open_series
 
@@ -16,6 +17,12 @@ def sample(shape=(5, 6, 7), dtype=np.float64, seed=0):
 
 def opened(inputs, **options):
     return open_series(inputs, ReadOptions(**options))
+
+
+def continues(series, stored):
+    """Whether the stamps let the series' first input pass for the `stored` one, or for that with more snapshots."""
+    matching = series.stamp_of(0, stored.steps).compare(stored.stamp.text) is not Match.DIFFERENT
+    return matching and series.inputs[0].steps >= stored.steps
 
 
 def read_part(series, index, steps, box):

@@ -6,7 +6,7 @@ import resource
 
 import numpy as np
 import pytest
-from source_checks import assert_reads, assert_refused, opened, sample
+from source_checks import assert_reads, assert_refused, continues, opened, sample
 
 from streampod.core.names import natural_order
 from streampod.core.series import ReadOptions
@@ -130,6 +130,6 @@ def test_many_files_are_surveyed_and_read_with_few_descriptors(tmp_path):
 def test_a_rewritten_file_does_not_continue(tmp_path):
     np.save(tmp_path / "u.npy", sample())
     stored = opened(tmp_path).inputs[0]
-    assert opened(tmp_path).continues(0, stored)
+    assert continues(opened(tmp_path), stored)
     os.utime(tmp_path / "u.npy", ns=(1, 1))
-    assert not opened(tmp_path).continues(0, stored)
+    assert not continues(opened(tmp_path), stored)

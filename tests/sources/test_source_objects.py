@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
-from source_checks import assert_reads, assert_refused, opened, read_part, sample
+from source_checks import assert_reads, assert_refused, continues, opened, read_part, sample
 
 from streampod.core.series import ReadOptions
 from streampod.sources.opening import open_series
@@ -61,10 +61,10 @@ def test_array_likes(tmp_path, wrap):
     values = sample()
     source = wrap(values, tmp_path)
     stored = assert_reads(source, values).inputs[0]
-    assert opened(source).continues(0, stored)
+    assert continues(opened(source), stored)
     assert_reads(source, values.transpose(2, 0, 1), time_axis=2, component_axis=0)
     (other := tmp_path / "other").mkdir()
-    assert not opened(wrap(values + 1, other)).continues(0, stored)
+    assert not continues(opened(wrap(values + 1, other)), stored)
 
 
 def test_masked_values_are_missing():
@@ -77,10 +77,10 @@ def test_masked_values_are_missing():
 def test_a_longer_array_with_the_same_start_continues(wrap):
     values = sample()
     stored = opened(wrap(values[:3])).inputs[0]
-    assert opened(wrap(values)).continues(0, stored)
-    assert not opened(wrap(values[:2])).continues(0, stored)
+    assert continues(opened(wrap(values)), stored)
+    assert not continues(opened(wrap(values[:2])), stored)
     values[2, 5, 6] += 1
-    assert not opened(wrap(values)).continues(0, stored)
+    assert not continues(opened(wrap(values)), stored)
 
 
 @pytest.mark.parametrize("use_cftime", [False, True])

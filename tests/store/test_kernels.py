@@ -28,7 +28,7 @@ def total(values):
     return found
 """
 HELPERS = """
-from streampod.store.kernels.jit import inner_kernel
+from streampod.store.kernels.marks import inner_kernel
 
 @inner_kernel
 def scaled(value):

@@ -11,12 +11,14 @@ from treatment_checks import assert_refused, check_weighted, labelled, residuals
 
 import streampod
 from streampod.core.arrays import whole_box
+from streampod.core.catalog import Catalog
 from streampod.core.settings import parse_settings
 from streampod.errors import InputError
+from streampod.jobs.inputs import open_inputs
 from streampod.reading import bricks
 from streampod.runtime.context import open_context
-from streampod.sources.opening import open_series
-from streampod.treatments import gathering, treat
+from streampod.treatments import gathering
+from streampod.treatments.pipeline import gather_statistics, treat
 
 DAYS = "days since 1897-03-01"
 
@@ -35,7 +37,10 @@ def climate(times, shape=(21, 37)):
 def read_treated(data, folder, gather=True, threads=2, **options):
     settings = parse_settings(options)
     with open_context(threads=threads) as context:
-        series = treat(open_series(data, settings.read), settings, folder, context if gather else None)
+        series = open_inputs(data, settings, context.budget)
+        if gather:
+            gather_statistics(series, settings, folder, context)
+        series = treat(series, settings, folder, Catalog.of(series) if gather else Catalog([]))
     layout, steps = series.layout, range(series.inputs[0].steps)
     values = np.empty((len(steps), 1, *layout.shape), layout.dtype)
     series.read(0, steps, whole_box(layout.shape), values)

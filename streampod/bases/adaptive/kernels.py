@@ -6,7 +6,8 @@ A treecode has one digit for each level, coarsest first. A digit has one bit for
 
 import numpy as np
 
-from streampod.store.kernels.jit import inner_kernel, kernel
+from streampod.store.kernels.jit import kernel
+from streampod.store.kernels.marks import inner_kernel
 from streampod.store.kernels.pointers import pointer
 
 Array = np.ndarray

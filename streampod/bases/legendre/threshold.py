@@ -7,7 +7,8 @@ import numpy as np
 from streampod.bases.legendre.simd import flush_denormals, restore_denormals, rounding_squares
 from streampod.bases.legendre.transform import SQUARE, analyse_node, list_bands, next_free, reduce_level, squares
 from streampod.bases.legendre.tree import CHANNEL_SHIFT, FIRST_NODE, LEVEL_SHIFT, OFFSET
-from streampod.store.kernels.jit import inner_kernel, kernel
+from streampod.store.kernels.jit import kernel
+from streampod.store.kernels.marks import inner_kernel
 from streampod.store.kernels.pointers import pointer, prefetch
 
 Array = np.ndarray
@@ -216,7 +217,8 @@ def prepare(
     """`out = (values - reference) * sqrt_weights * scales[field] * boosts[row]`, or 0 where not VALID.
 
     `values` and `out` are (rows, fields, points). `reference` and `point_status` (fields, points) and `sqrt_weights`
-    (points) may be empty. `sizes` gets each row's sum of magnitudes before the boost: NaN where a MISSING point has a value.
+    (points) may be empty. `sizes` gets each row's sum of magnitudes before the boost: NaN where a MISSING point
+    has a value.
     """
     points = values.shape[2]
     has_reference, has_roots, has_states = reference.size > 0, sqrt_weights.size > 0, point_status.size > 0

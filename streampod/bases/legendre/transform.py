@@ -20,7 +20,7 @@ from streampod.bases.legendre.simd import (
 )
 from streampod.bases.legendre.tree import EXTENT, FIRST_NODE, NODES, STRIDE
 from streampod.store.codec.bits import ones_in
-from streampod.store.kernels.jit import inline_kernel, inner_kernel
+from streampod.store.kernels.marks import inline_kernel, inner_kernel
 from streampod.store.kernels.pointers import address, pointer, prefetch
 
 Pointer = Any

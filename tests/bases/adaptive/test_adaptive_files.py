@@ -4,11 +4,13 @@ import h5py
 import numpy as np
 import pytest
 import tree_oracles as oracles
-from streampod.bases.adaptive.output import write_vtkhdf, write_wabbit
 from tree_oracles import write_series
 
 import streampod
 from streampod.core.arrays import whole_box
+from streampod.export.formats.vtk_amr import write_amr_step
+from streampod.export.formats.wabbit import write_wabbit
+from streampod.runtime.context import open_context
 from streampod.store.folder import Folder
 from streampod.stored.result import StoredResult
 
@@ -25,13 +27,19 @@ def case(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("case")
     dense = write_series(folder / "in", 3, fields=("ux", "p"), shift=7.0, **request.param)
     streampod.pod(folder / "in", folder / "out", fields=["ux", "p"], tolerance=0, center=True, scale={"p": 3})
-    return StoredResult(Folder(folder / "out")), np.tensordot(WEIGHTS, dense[ROWS], 1), request.param
+    mixed = StoredResult(Folder(folder / "out")).snapshots.take(ROWS).lincomb(WEIGHTS[:, None])
+    return mixed, np.tensordot(WEIGHTS, dense[ROWS], 1), request.param
+
+
+def blocks_of(fields, folder):
+    with open_context() as context:
+        return list(fields.basis.block_fields(fields.terms([0]), folder, context))
 
 
 def test_wabbit_files_read_back_the_same(case, tmp_path):
-    stored, expected, variant = case
+    mixed, expected, variant = case
     paths = [tmp_path / f"{name}_000002500000.h5" for name in ("ux", "p")]
-    write_wabbit(stored.basis, stored.snapshots, ROWS, WEIGHTS, 1.0, paths, time=2.5)
+    write_wabbit(blocks_of(mixed, tmp_path), paths, time=2.5)
     again = streampod.pod(paths, tmp_path / "again", fields=["ux", "p"], tolerance=0)
     np.testing.assert_allclose(again.snapshots[0], expected, rtol=0, atol=1e-12)
     assert again.times.tolist() == [2.5]
@@ -46,8 +54,8 @@ def test_wabbit_files_read_back_the_same(case, tmp_path):
 
 
 def test_vtkhdf_boxes_hold_the_lattice_of_their_level(case, tmp_path):
-    stored, expected, variant = case
-    write_vtkhdf(stored.basis, stored.snapshots, ROWS, WEIGHTS, 1.0, tmp_path / "field.vtkhdf")
+    mixed, expected, variant = case
+    write_amr_step(blocks_of(mixed, tmp_path), ["ux", "p"], tmp_path / "field.vtkhdf")
     axes = len(variant["intervals"])
     closed = np.pad(expected[1], [(0, int(wraps)) for wraps in variant["periodic"]], mode="wrap")
     with h5py.File(tmp_path / "field.vtkhdf") as file:
@@ -67,9 +75,9 @@ def test_vtkhdf_boxes_hold_the_lattice_of_their_level(case, tmp_path):
 
 @pytest.mark.parametrize("change", [-2, 1])
 def test_other_levels_subsample_or_interpolate(case, change):
-    stored, expected, variant = case
-    basis = stored.basis.at_level(variant["finest"] + change)
-    found = basis.render(stored.snapshots, ROWS, WEIGHTS, whole_box(basis.layout.shape), 1.0)[0]
+    mixed, expected, variant = case
+    basis = mixed.basis.at_level(variant["finest"] + change)
+    found = mixed.in_basis(basis).render([0], whole_box(basis.layout.shape))[0, 0]
     coarse = expected[0][(slice(None, None, 4),) * found.ndim]
     np.testing.assert_allclose(
         found, coarse if change < 0 else oracles.refined(expected[0], 4, variant["periodic"]), atol=1e-12

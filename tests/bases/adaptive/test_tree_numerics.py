@@ -1,5 +1,5 @@
 import math
-from dataclasses import replace
+from dataclasses import astuple
 
 import numpy as np
 import pytest
@@ -7,6 +7,8 @@ import tree_oracles as oracles
 
 from streampod.bases.adaptive.embedding import Embedding
 from streampod.bases.adaptive.filters import dual_filter
+from streampod.bases.adaptive.geometry import Geometry
+from streampod.bases.adaptive.leaves import read_trees
 from streampod.bases.adaptive.spill import Workspace
 from streampod.bases.adaptive.transform import to_details, to_points, with_ghosts
 from streampod.core.series import ReadOptions
@@ -27,7 +29,8 @@ CASES = [
 
 def read_tree(path, leaves, periodic, order, memory=math.inf):
     series = open_series(oracles.write_file(path, leaves, periodic=periodic), ReadOptions())
-    return next(series.snapshot(0, replace(series.geometry, order=order), Workspace(memory)).fields)
+    geometry = Geometry(*astuple(series.domain), order)
+    return next(read_trees(series, 0, geometry, Workspace(memory)).fields)
 
 
 def embedded(embedding, details):

@@ -4,25 +4,27 @@ import numpy as np
 import pytest
 from numpy.polynomial import legendre
 
+from streampod.bases.legendre.bricks import TreeBricks
 from streampod.bases.legendre.coder import BrickCoder, arithmetic_error, expand
 from streampod.bases.legendre.factory import bare_preprocessing
 from streampod.bases.legendre.filters import axis_filters, level_count
 from streampod.core.series import Layout
-from streampod.reading.bricks import Bricks
 from streampod.store.forest import Forest
 from streampod.store.segments import ledger_for, write_segment
 
 
 def round_trip(folder, values, tolerance, work):
-    frame = bare_preprocessing(
-        Bricks.choose(1, values.shape), Layout(fields=("u",), shape=values.shape, dtype="float64", axes=())
+    preprocessing = bare_preprocessing(
+        TreeBricks.choose(1, values.shape), Layout(fields=("u",), shape=values.shape, dtype="float64", axes=())
     )
-    brick = frame.bare_brick(0)
-    compressed = BrickCoder(frame, 1, np.dtype(work)).compress(values[None, None], brick, 0, tolerance)
-    write_segment(folder, frame.bricks.block_size, compressed.chunks, ledger_for(0, range(1)))
-    keys, blocks = Forest(folder, frame.bricks.block_size, np.arange(1)).tree(0, 0)
-    restored = frame.bricks.from_trees(expand(frame, brick.tree_shape, keys, blocks).reshape(1, -1), values.shape)[0]
-    return compressed, blocks, restored, frame.bricks
+    brick = preprocessing.bare_brick(0)
+    compressed = BrickCoder(preprocessing, 1, np.dtype(work)).compress(values[None, None], brick, 0, tolerance)
+    write_segment(folder, preprocessing.bricks.block_size, compressed.chunks, ledger_for(0, range(1)))
+    keys, blocks = Forest(folder, preprocessing.bricks.block_size, np.arange(1)).tree(0, 0)
+    restored = preprocessing.bricks.from_trees(
+        expand(preprocessing, brick.tree_shape, keys, blocks).reshape(1, -1), values.shape
+    )[0]
+    return compressed, blocks, restored, preprocessing.bricks
 
 
 def random_shape(random):
