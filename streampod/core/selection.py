@@ -68,8 +68,8 @@ class Cut:
     def nothing_left(self, length: int, values: NDArray[np.float64] | None = None) -> InputError:
         span = "" if values is None else f", with values from {values[0]:.10g} to {values[-1]:.10g}"
         return self.error(
-            f"leaves nothing of an axis of length {length}{span}. Whole numbers are indices; "
-            "write values with a decimal point, and dates like 1990-01-31"
+            f"leaves nothing of an axis of length {length}{span}. Whole numbers are indices; write values with a "
+            "decimal point, and dates like 1990-01-31"
         )
 
     def error(self, cause: str) -> InputError:

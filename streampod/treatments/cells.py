@@ -8,10 +8,10 @@ import numpy as np
 
 from streampod.core.arrays import Floats
 from streampod.core.series import Layout
+from streampod.core.wording import option
 from streampod.errors import InputError
 from streampod.treatments.meshes import node_sizes, spanned_size
 
-_REMEDY = "Give the weights in a file instead, as --weights FILE[:NAME]."
 _ANGLES = {  # by name or standard name, and by units
     "latitude": (r"(nav_|grid_|[xrtu])?lat(itude)?s?(_\w+)?", r"degrees?_?(north|n)"),
     "longitude": (r"(nav_|grid_|[xrtu])?long?(itude)?s?(_\w+)?", r"degrees?_?(east|e)"),
@@ -22,8 +22,8 @@ _SLAB_POINTS = 1 << 15
 class _Coordinates:
     """A layout's numeric coordinates as float64, each with an axis for every one of the grid."""
 
-    def __init__(self, layout: Layout, source: str, option: str) -> None:
-        self.layout, self._source, self._option = layout, source, option
+    def __init__(self, layout: Layout, source: str, rule: str) -> None:
+        self.layout, self._source, self._rule = layout, source, rule
         self._values = {}
         for name, (axes, values) in layout.coordinates.items():
             places = [layout.axes.index(axis) for axis in axes]
@@ -32,8 +32,9 @@ class _Coordinates:
                 self._values[name] = np.asarray(values, np.float64).transpose(np.argsort(places)).reshape(shape)
         self.names = list(self._values)
 
-    def refusal(self, cause: str, remedy: str = _REMEDY) -> InputError:
-        return InputError(f"{self._source}: --weights {self._option} {cause}. {remedy}")
+    def refusal(self, cause: str, hint: str = "") -> InputError:
+        remedy = f"Give the weights in a file instead, as {option('weights', 'FILE[:NAME]')}. {hint}".rstrip()
+        return InputError(f"{self._source}: {option('weights', self._rule)} {cause}. {remedy}")
 
     def spanned(self, name: str) -> list[int]:
         return [axis for axis, length in enumerate(self._values[name].shape) if length > 1]
@@ -83,7 +84,10 @@ def cell_sizes(layout: Layout, source: str, notice: Callable[[str], None]) -> li
     if not factors:
         raise coordinates.refusal("needs the grid's coordinates, and finds none")
     if bare:
-        notice(f"There are no coordinates along {', '.join(bare)}, so --weights cells takes the spacing there as even.")
+        notice(
+            f"There are no coordinates along {', '.join(bare)}, so {option('weights', 'cells')} takes the spacing "
+            "there as even."
+        )
     return factors
 
 
@@ -140,7 +144,7 @@ def _mesh_sizes(coordinates: _Coordinates) -> Floats:
     if not coordinates.layout.cells or not names:
         raise coordinates.refusal(
             "needs the cells of the mesh, and finds only a list of points",
-            f"{_REMEDY} For OpenFOAM, `postProcess -func writeCellVolumes` writes such a file.",
+            "For OpenFOAM, `postProcess -func writeCellVolumes` writes such a file.",
         )
     try:
         return node_sizes(np.stack([coordinates.values(name) for name in names], axis=-1), coordinates.layout.cells)

@@ -12,7 +12,7 @@ import numpy as np
 from streampod.core.arrays import Box, Floats, Ints, box_shape
 from streampod.core.series import Layout
 from streampod.core.settings import Settings
-from streampod.core.wording import count_text
+from streampod.core.wording import count_text, option
 from streampod.errors import InputError
 from streampod.runtime.progress import Reporter
 from streampod.store.array_files import write_array
@@ -106,22 +106,24 @@ class Fit:
         gaps = f"{count_text(self._gaps, 'missing value')} ({100 * self._gaps / self._values:.3g} %)"
         points = f"{self._gappy_points:,} of {count_text(self._points, 'point')}"
         if self._settings.gaps == "mean":
-            reporter.notice(f"--gaps mean fills {gaps} at {points}.")
+            reporter.notice(f"{option('gaps', 'mean')} fills {gaps} at {points}.")
         elif self._settings.gaps is None:
             raise InputError(
-                f"{source}: missing values (NaN) move between snapshots: the series has {gaps} at {points}. Use --gaps "
-                "drop to keep the points that are always valid, or --gaps mean to fill each gap with its point's mean."
+                f"{source}: missing values (NaN) move between snapshots: the series has {gaps} at {points}. Use "
+                f"{option('gaps', 'drop')} to keep the points that are always valid, or {option('gaps', 'mean')} to "
+                "fill each gap with its point's mean."
             )
         elif not self._volumes.any():
             raise InputError(
-                f"{source}: no point is valid in every snapshot, so --gaps drop would leave nothing. Use --gaps mean, "
-                "or leave out the worst snapshots."
+                f"{source}: no point is valid in every snapshot, so {option('gaps', 'drop')} would leave nothing. Use "
+                f"{option('gaps', 'mean')}, or leave out the worst snapshots."
             )
         else:
             kept = self._points - self._gappy_points
             reporter.notice(
-                f"--gaps drop leaves out {points}, which are missing in some snapshots, and keeps {kept:,}."
-                + (" --gaps mean would keep them all." if kept < self._gappy_points else "")
+                f"{option('gaps', 'drop')} leaves out {points}, which are missing in some snapshots, and "
+                f"keeps {kept:,}."
+                + (f" {option('gaps', 'mean')} would keep them all." if kept < self._gappy_points else "")
             )
 
     def _report_seasons(self, source: str, seasons: Ints, reporter: Reporter) -> None:
@@ -129,8 +131,8 @@ class Fit:
         single, noun = int(np.sum(counts == 1)), "month" if anomaly == "monthly" else "day"
         if anomaly and single == len(seasons):
             raise InputError(
-                f"{source}: no {noun} of the year comes twice in the series, so --anomaly {anomaly} would leave only "
-                "zeros. Give several years, or use --center to remove just the mean."
+                f"{source}: no {noun} of the year comes twice in the series, so {option('anomaly', anomaly)} would "
+                f"leave only zeros. Give several years, or use {option('center', True)} to remove just the mean."
             )
         if anomaly and single:
             reporter.notice(

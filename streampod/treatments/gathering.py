@@ -12,6 +12,7 @@ from streampod.core.arrays import Bools, Box, Floats, Ints, relative_box
 from streampod.core.catalog import Catalog
 from streampod.core.series import Series
 from streampod.core.settings import Settings
+from streampod.core.wording import option
 from streampod.errors import InputError
 from streampod.reading.bricks import Bricks
 from streampod.reading.plan import BATCH_VALUES, ReadPlan, plan_reads
@@ -128,7 +129,7 @@ class _Gatherer:
             snapshot = f", snapshot {row + step - piece.source.row}" if piece.source.steps > 1 else ""
             raise InputError(
                 f"{piece.source.name}{snapshot}: {layout.fields[field]}{index.tolist()} is infinite (Inf). Mend the "
-                "snapshot or leave it out, or leave out such points with --mask."
+                f"snapshot or leave it out, or leave out such points with {option('mask')}."
             )
 
     @property
@@ -141,11 +142,11 @@ class _Gatherer:
         times, known = self._times, np.isfinite(self._times)
         order = np.argsort(times, kind="stable")
         repeats = order[1:][np.diff(times[order]) == 0]
-        evenly = "or give --dt to take the snapshots as evenly spaced, in the order of their names"
+        evenly = f"or give {option('dt')} to take the snapshots as evenly spaced, in the order of their names"
         if self._settings.dt is not None:
             backwards = np.flatnonzero(np.diff(times) < 0) + 1
             if len(backwards) and known.all() and not len(repeats) and not self._series.keep_order:
-                self._refuse(backwards[0], "is earlier than the one named before it", "Leave out --dt")
+                self._refuse(backwards[0], "is earlier than the one named before it", f"Leave out {option('dt')}")
         elif known.any() and not known.all():
             self._refuse(np.argmin(known), "records no time, though others do", f"Leave it out, {evenly}")
         elif 2 * len(repeats) >= len(times):  # as where every file starts its clock anew
@@ -153,4 +154,4 @@ class _Gatherer:
 
     def _refuse(self, row: np.intp, fault: str, remedy: str) -> None:
         name = self._series.inputs[self._input_of(int(row))].name
-        raise InputError(f"{name}: a snapshot here {fault}, so --detrend cannot place it. {remedy}.")
+        raise InputError(f"{name}: a snapshot here {fault}, so {option('detrend')} cannot place it. {remedy}.")

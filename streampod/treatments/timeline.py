@@ -10,6 +10,7 @@ from streampod.core.arrays import Floats, Ints
 from streampod.core.calendars import Clock
 from streampod.core.series import Survey
 from streampod.core.settings import Settings
+from streampod.core.wording import option
 from streampod.errors import InputError
 
 _DAYS_A_MONTH = 31
@@ -30,8 +31,9 @@ class Timeline:
             self._origin = self.clock.period("2000")[0]
         except ValueError as error:
             raise InputError(
-                f"{series.inputs[0].name}: --anomaly {settings.anomaly} needs dates, but {error}. Give the times units "
-                'such as "days since 1990-01-01", or use --center to remove just the mean.'
+                f"{series.inputs[0].name}: {option('anomaly', settings.anomaly)} needs dates, but {error}. Give the "
+                "times units "
+                f'such as "days since 1990-01-01", or use {option("center", True)} to remove just the mean.'
             ) from None
         self._year = (self.clock.period(str(2000 + _MEAN_YEAR_OVER))[0] - self._origin) / _MEAN_YEAR_OVER
         self._day = self.clock.period("2000-01-02")[0] - self._origin
@@ -49,8 +51,8 @@ class Timeline:
         for place, time in enumerate((times + self._slack).tolist() if self._anomaly else []):
             if not abs(time - self._origin) < 1e9 * self._year:
                 raise InputError(
-                    f"{self._inputs[index].name}: --anomaly {self._anomaly} needs the date of every snapshot, and one "
-                    "here has none. Mend its time, or leave it out."
+                    f"{self._inputs[index].name}: {option('anomaly', self._anomaly)} needs the date of every snapshot, "
+                    "and one here has none. Mend its time, or leave it out."
                 )
             starts = self._month_starts(2000 + math.floor((time - self._origin) / self._year))
             month = bisect_right(starts, time) - 1

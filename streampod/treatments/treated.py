@@ -11,6 +11,7 @@ from streampod.core.arrays import Box, Floats, Ints, relative_box
 from streampod.core.calendars import Clock, Times
 from streampod.core.series import Layout, Series, SeriesView
 from streampod.core.settings import Settings
+from streampod.core.wording import option
 from streampod.errors import InputError
 from streampod.store.array_files import read_array
 from streampod.store.files import read_record
@@ -82,7 +83,7 @@ class TreatedSeries(SeriesView):
         if unknown := anomaly and set(seasons.tolist()).difference(self._record["seasons"]):
             raise InputError(
                 f"{self.inputs[index].name}: the decomposed series lacks {season_text(min(unknown), anomaly)}, "
-                f"so --anomaly {anomaly} has no mean to remove. Leave out those dates with --select."
+                f"so {option('anomaly', anomaly)} has no mean to remove. Leave out those dates with {option('select')}."
             )
         return seasons
 
@@ -101,7 +102,7 @@ class TreatedSeries(SeriesView):
                 raise ValueError("a snapshot records no time")
         except ValueError as error:
             raise InputError(
-                f"{self.inputs[index].name}: --detrend cannot place this input on the trend, since {error}. Both the "
-                "decomposed series and this one need recorded times, with no --dt."
+                f"{self.inputs[index].name}: {option('detrend')} cannot place this input on the trend, since {error}. "
+                f"Both the decomposed series and this one need recorded times, with no {option('dt')}."
             ) from None
         return times - float(self._record["origin"])

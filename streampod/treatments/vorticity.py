@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from streampod.core.arrays import Box, Floats, box_shape, relative_box
 from streampod.core.series import Layout, Series, SeriesView
 from streampod.core.trees import AnySeries, TreeSeries
+from streampod.core.wording import option
 from streampod.errors import InputError
 
 VORTICITY_FIELDS = {2: ("vor",), 3: ("vorx", "vory", "vorz")}
@@ -34,10 +35,11 @@ def curl_terms(axes: int) -> list[Term]:
 
 def vorticity_fields(fields: tuple[str, ...], axes: int, name: str) -> tuple[str, ...]:
     if axes not in (2, 3) or len(fields) != axes:
+        hint = f" If an axis of the array holds them, give it with {option('component_axis')}."
         raise InputError(
-            f"{name}: --derive vorticity needs a 2D or 3D grid and one velocity component for each axis, but the grid "
-            f"has {axes} and the fields are {', '.join(fields)}. Name them in the order x, y, z: --field ux --field uy."
-            + (" If an axis of the array holds them, give it with --component-axis." if len(fields) == 1 else "")
+            f"{name}: {option('derive', 'vorticity')} needs a 2D or 3D grid and one velocity component for each axis, "
+            f"but the grid has {axes} and the fields are {', '.join(fields)}. Name them in the order x, y, z: "
+            f"{option('fields', ['ux', 'uy'])}.{hint if len(fields) == 1 else ''}"
         )
     return VORTICITY_FIELDS[axes]
 
@@ -138,8 +140,8 @@ def _positions(layout: Layout, axis: int, name: str) -> Floats | None:
     values = lines[0].astype(float) if lines and lines[0].dtype.kind in "fiu" else np.zeros(2)
     if label.lower().startswith(("lat", "lon")) or not (np.all(np.diff(values) > 0) or np.all(np.diff(values) < 0)):
         raise InputError(
-            f"{name}: --derive vorticity needs a rectilinear Cartesian grid, and the coordinates along {label} are "
-            "not those of one. Compute the vorticity beforehand, and decompose that."
+            f"{name}: {option('derive', 'vorticity')} needs a rectilinear Cartesian grid, and the coordinates along "
+            f"{label} are not those of one. Compute the vorticity beforehand, and decompose that."
         )
     return values
 

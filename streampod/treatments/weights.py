@@ -120,7 +120,7 @@ def _checked_largest(product: _Product, label: str) -> float:
     if invalid:
         raise InputError(
             f"{label}: the weights are missing (NaN) or infinite at {count_text(invalid, 'point')}. Mend them, or "
-            "leave those points out with --mask, which takes NaN for zero."
+            f"leave those points out with {option('mask')}, which takes NaN for zero."
         )
     if least < -_ROUNDING * largest:
         raise InputError(f"{label}: some weights are negative, down to {least:.3g}. Give sizes, which have no sign.")

@@ -64,8 +64,8 @@ class AdaptiveConfig:
         max_level = level if settings.max_level is None else settings.max_level
         if max_level > DEEPEST_LEVEL or (settings.min_level or 0) > min(level, max_level):
             raise InputError(
-                f"{name} has blocks down to level {level}. Give --min-level at most that and at most --max-level, "
-                f"and --max-level at most {DEEPEST_LEVEL}."
+                f"{name} has blocks down to level {level}. Give {option('min_level')} at most that and at most "
+                f"{option('max_level')}, and {option('max_level')} at most {DEEPEST_LEVEL}."
             )
         threshold = Threshold(
             eps=settings.adapt or 0.0, norm=settings.eps_norm, min_level=min_level, max_level=max_level
@@ -123,22 +123,28 @@ def snapshots_of(series: Survey) -> Iterator[tuple[int, int]]:
 
 
 def _refuse_pointwise(settings: Settings, adaptive: bool, name: str) -> None:
-    remedy = "Leave it out" + ("." if adaptive else ", or use --wavelet legendre.")
+    remedy = "Leave it out." if adaptive else f"Leave it out, or use {option('wavelet', 'legendre')}."
     if settings.wavelet == "legendre":
-        raise InputError(f"{name} is on an adaptive grid, and legendre needs a dense one. Leave out --wavelet.")
+        raise InputError(
+            f"{name} is on an adaptive grid, and legendre needs a dense one. Leave out {option('wavelet')}."
+        )
     for keyword in _NEEDING_POINTS:
         if getattr(settings, keyword):
             raise InputError(f"{name}: {option(keyword)} works point by point, which adaptive trees do not. {remedy}")
     if "std" in settings.scale.values():
-        raise InputError(f"{name}: --scale std is not available on adaptive trees. Give a number: --scale NAME=2.5.")
+        raise InputError(
+            f"{name}: {option('scale', 'std')} is not available on adaptive trees. Give a number: "
+            f"{option('scale', {'NAME': 2.5})}."
+        )
 
 
 def _require_blocks(geometry: BlockDomain, settings: Settings, order: int, name: str) -> None:
     own, blocks = tuple(count + 1 for count in geometry.intervals), geometry.block_text
     given = settings.block_size or own
     if given * (len(own) if len(given) == 1 else 1) not in (own, own[::-1]):
-        raise InputError(f"{name} has blocks of {blocks} points, and they are kept. Leave out --block-size.")
+        raise InputError(f"{name} has blocks of {blocks} points, and they are kept. Leave out {option('block_size')}.")
     if min(geometry.intervals) < order:
         raise InputError(
-            f"{name} has blocks of {blocks} points, too few for order {order}. Use --wavelet cdf{min(own) - 1}0."
+            f"{name} has blocks of {blocks} points, too few for order {order}. Use "
+            f"{option('wavelet', f'cdf{min(own) - 1}0')}."
         )

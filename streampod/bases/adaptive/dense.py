@@ -57,12 +57,13 @@ def fit_blocks(layout: Layout, block_size: tuple[int, ...] | None, order: int, n
         wanted = tuple(size - 1 for size in block_size) * (len(shape) if len(block_size) == 1 else 1)
         levels = [level for level, intervals in fitting.items() if wanted in (intervals, intervals[::-1])]
     if not levels:
-        sizes = " or ".join(",".join(str(count + 1) for count in intervals) for intervals in fitting.values())
+        sizes = (tuple(count + 1 for count in intervals) for intervals in fitting.values())
+        or_blocks = "".join(f", or {option('block_size', size)}" for size in sizes)
         raise InputError(
             f"{name}: a grid of {' × '.join(map(str, layout.shape))} points does not fit the blocks of a cdf wavelet. "
             "Each axis needs 2^J·(Bs−1) points, or one more, with the same J and an odd block size Bs; nothing adapts "
             "unless J is 2 or more. "
-            f"Use --wavelet legendre, which takes any grid{f', or --block-size {sizes}' if sizes else ''}."
+            f"Use {option('wavelet', 'legendre')}, which takes any grid{or_blocks}."
         )
     periodic = tuple(length % 2 == 0 for length in shape)
     return BlockDomain(fitting[levels[0]], periodic, _lengths(layout, spans)), levels[0]
