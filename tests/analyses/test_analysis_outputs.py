@@ -96,7 +96,7 @@ def test_every_analysis_goes_into_every_kind_of_format(result, tmp_path, suffix)
 
 def test_bad_exports_are_refused(result, tmp_path):
     cases = [
-        (result.dmd(), {"frequency": 1}, "SPOD"),
+        (result.dmd(), {"frequency": 1}, "does not apply to the DMD"),
         (result.dmd(), {"modes": "9"}, "out of range"),
         (result.dmd(), {"table": "coefficients"}, "spectrum"),
         (result.spod(20), {"frequency": 6}, "Nyquist"),

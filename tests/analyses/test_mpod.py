@@ -42,10 +42,10 @@ def test_an_empty_band_and_missing_modes_get_notices(pure_waves):
 
 @pytest.mark.parametrize(
     ("options", "words"),
-    [({"splits": 5}, "Nyquist frequency, which is 5"), ({"splits": [1, 7.0]}, "Nyquist"), ({"splits": []}, "--split"),
+    [({"splits": 5}, "Nyquist frequency, which is 5"), ({"splits": [1, 7.0]}, "Nyquist"), ({"splits": []}, "`splits`"),
      ({"splits": -1}, "positive"), ({"splits": "high"}, "positive"), ({"splits": 1, "taps": 20}, "odd"),
      ({"splits": 1, "taps": 61}, "at most"), ({"splits": 1, "taps": [5, 5, 5]}, "each band"),
-     ({"splits": 1, "boundary": "mirror"}, "reflect"), ({"splits": 1, "modes": 0}, "--modes")],
+     ({"splits": 1, "boundary": "mirror"}, "reflect"), ({"splits": 1, "modes": 0}, "modes=0")],
 )  # fmt: skip
 def test_bad_options_are_refused(pure_waves, options, words):
     with pytest.raises(streampod.InputError, match=words):

@@ -72,7 +72,7 @@ def test_modes_without_power_are_zero(pure_waves):
 
 @pytest.mark.parametrize(
     ("block", "overlap", "words"),
-    [(41, 0.5, "too few snapshots.*--block 40"), (100, 0, "too few"), (1, 0, "--block 1"), (8, 1, "--overlap"),
+    [(41, 0.5, "too few snapshots.*block=40"), (100, 0, "too few"), (1, 0, "block=1"), (8, 1, "overlap=1"),
      (8, 50, "50.*1%"), (8, 0.95, "coincide"), (2.5, 0, "whole number")],
 )  # fmt: skip
 def test_bad_blocks_are_refused(pure_waves, block, overlap, words):

@@ -134,7 +134,7 @@ def test_damage_to_any_file_is_reported_or_harmless(tmp_path, monkeypatch):
         try:
             assert_same_result(streampod.pod(data, out, center=True), expected)
         except streampod.InputError as error:
-            assert path.parent.name.startswith("series-") and path.name in str(error) and "--overwrite" in str(error)
+            assert path.parent.name.startswith("series-") and path.name in str(error) and "overwrite=True" in str(error)
         else:
             assert streampod.verify(out)["damage"] == []
             rebuilt += 1

@@ -123,7 +123,7 @@ def test_appending_reads_only_the_new_files(center, tmp_path, out, reads):
 def test_a_longer_array_is_appended_and_another_one_refused(out):
     streampod.pod(SERIES[:10], out)
     check_against_svd(streampod.pod(SERIES, out), SERIES, 0.01)
-    with pytest.raises(streampod.InputError, match=r"changed.*--overwrite"):
+    with pytest.raises(streampod.InputError, match=r"changed.*overwrite=True"):
         streampod.pod(SERIES[::-1], out)
     check_against_svd(streampod.pod(SERIES[::-1], out, overwrite=True), SERIES[::-1], 0.01)
     assert len(list(out.rglob("series-*"))) == 1
@@ -132,7 +132,7 @@ def test_a_longer_array_is_appended_and_another_one_refused(out):
 def test_inputs_that_are_no_longer_named_need_a_choice(tmp_path, out):
     streampod.pod(write_files(tmp_path / "old", SERIES[:10]), out)
     new = write_files(tmp_path / "new", SERIES[10:], start=10)
-    with pytest.raises(streampod.InputError, match=r"u_0.h5.*--append.*--overwrite"):
+    with pytest.raises(streampod.InputError, match=r"u_0.h5.*append=True.*overwrite=True"):
         streampod.pod(new, out)
     check_against_svd(streampod.pod(new, out, append=True), SERIES, 0.01)
 
@@ -152,7 +152,7 @@ def test_what_the_store_cannot_serve_is_refused_and_nothing_is_lost(options, tmp
     data = write_files(tmp_path / "data", SERIES)
     streampod.pod(data, out)
     before = streampod.info(out)
-    with pytest.raises(streampod.InputError, match="--overwrite"):
+    with pytest.raises(streampod.InputError, match="overwrite=True"):
         streampod.pod(data, out, **options)
     assert streampod.info(out) == before
 
@@ -186,7 +186,7 @@ def spoiled(value):
 @pytest.mark.parametrize("center", [False, True])
 @pytest.mark.parametrize(
     ("bad", "cause"),
-    [(spoiled(np.inf), r"infinite.*u\[3, 4\]"), (spoiled(np.nan), "--gaps"), (SERIES[9, :-1], "shape")],
+    [(spoiled(np.inf), r"infinite.*u\[3, 4\]"), (spoiled(np.nan), "gaps="), (SERIES[9, :-1], "shape")],
 )
 def test_snapshots_before_a_bad_file_are_kept(bad, cause, center, mend, tmp_path, out, reads):
     data = write_files(write_files(tmp_path / "data", SERIES), [bad], start=9)
@@ -353,7 +353,7 @@ def test_weights_and_a_mask_may_be_arrays(out):
     singular = np.linalg.svd((SERIES * np.sqrt(weights))[:, mask], compute_uv=False)
     assert np.allclose(result.eigenvalues[:8], singular[:8] ** 2 / (24 * np.sum(weights * mask)), rtol=1e-9)
     assert streampod.pod(SERIES, out, weights=weights.copy(), mask=mask, modes=2).rank == 2
-    with pytest.raises(streampod.InputError, match="--mask"):
+    with pytest.raises(streampod.InputError, match="stored with mask="):
         streampod.pod(SERIES, out, weights=weights, mask=~mask)
 
 
@@ -369,7 +369,7 @@ def test_the_files_of_one_vector_need_no_field_option(tmp_path, out):
 def test_a_coarse_threshold_decides_unless_an_error_is_asked_for(out):
     series = waves(6, (64, 64)) + 0.2 * np.random.default_rng(0).standard_normal((6, 64, 64))
     options = {"wavelet": "cdf44", "block_size": 9, "adapt": 100}
-    with pytest.raises(streampod.InputError, match="smaller --adapt"):
+    with pytest.raises(streampod.InputError, match="smaller `adapt`"):
         streampod.pod(series, out, error=0.01, **options)
     with pytest.warns(UserWarning, match="is not met"):
         assert streampod.pod(series, out, **options).error_bound > 0.01

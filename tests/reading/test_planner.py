@@ -65,7 +65,7 @@ def test_sizes(text, size):
 
 @pytest.mark.parametrize("text", ["", "lots", "-1G", "1,5G", "8Q", "nan"])
 def test_what_is_no_size(text):
-    with pytest.raises(InputError, match="--memory"):
+    with pytest.raises(InputError, match="memory="):
         parse_memory(text)
 
 

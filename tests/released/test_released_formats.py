@@ -53,7 +53,7 @@ def test_lines_without_bundles_are_refused_before_anything_is_added(tmp_path):
         lambda: streampod.open(tmp_path).modes[0],
         lambda: streampod.pod(Counting(series), tmp_path, **options),
     ):
-        with pytest.raises(streampod.InputError, match="--overwrite"):
+        with pytest.raises(streampod.InputError, match="overwrite=True"):
             attempt()
     assert set(tmp_path.rglob("*.seg")) == segments
     assert len(streampod.pod(series, tmp_path, overwrite=True).coefficients) == 12

@@ -147,7 +147,7 @@ def test_bad_files_are_refused(option, array, cause, tmp_path):
 
 def test_coordinates_that_give_no_weights(tmp_path):
     series, even = waves(4, (3, 4)), np.arange(4)
-    assert_refused(series, tmp_path, "coordinates", "--weights FILE", weights="cells")
+    assert_refused(series, tmp_path, "coordinates", 'weights="FILE', weights="cells")
     assert_refused(labelled(series, y=even[:3], x=even), tmp_path, "latitude", weights="coslat")
     assert_refused(labelled(series, y=[0, 2, 1], x=even), tmp_path, "y to rise or to fall", weights="cells")
     assert_refused(labelled(series, lat=[0, 100, 200], x=even), tmp_path, "beyond the poles", weights="coslat")

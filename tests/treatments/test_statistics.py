@@ -57,7 +57,7 @@ def test_gaps_dropped(cutting, tmp_path):
 
 
 def test_dropping_most_points_suggests_filling(tmp_path):
-    with pytest.warns(UserWarning, match="--gaps mean would keep them all"):
+    with pytest.warns(UserWarning, match='gaps="mean" would keep them all'):
         streampod.pod(with_gaps(waves(25, (60,)), share=0.8), tmp_path, gaps="drop")
 
 
@@ -171,14 +171,14 @@ def test_a_trend_runs_across_files_in_the_order_of_their_times(tmp_path):
         labelled(series[some], times[some]).to_netcdf(tmp_path / f"{name}.nc")
     result = streampod.pod(tmp_path / "*.nc", tmp_path / "out", detrend=True, error=1e-6)
     check_weighted(result, residuals(series, times=times))
-    assert_refused(tmp_path / "*.nc", tmp_path, "b.nc", "Leave out --dt", detrend=True, dt=1)
+    assert_refused(tmp_path / "*.nc", tmp_path, "b.nc", "Leave out `dt`", detrend=True, dt=1)
 
 
 def test_files_that_all_start_their_clock_anew_need_dt(tmp_path):
     series = climate(np.arange(20.0))
     for number in (0, 1):
         labelled(series[10 * number :][:10], np.arange(10.0)).to_netcdf(tmp_path / f"{number}.nc")
-    assert_refused(tmp_path / "*.nc", tmp_path, "1.nc", "repeats the time", "--dt", detrend=True)
+    assert_refused(tmp_path / "*.nc", tmp_path, "1.nc", "repeats the time", "`dt`", detrend=True)
     result = streampod.pod(tmp_path / "*.nc", tmp_path / "out", detrend=True, dt=0.1)
     check_weighted(result, residuals(series, times=np.arange(20.0)))
 
@@ -221,7 +221,7 @@ def test_a_constant_field_is_not_scaled(tmp_path):
 
 def test_refusals(tmp_path):
     series = waves(8, (6, 7))
-    assert_refused({"u": series}, tmp_path, "--scale names T", "fields are u", scale="T=2")
+    assert_refused({"u": series}, tmp_path, "`scale` names T", "fields are u", scale="T=2")
     assert_refused(series, tmp_path, "needs dates", anomaly="monthly")
     assert_refused(labelled(series, np.arange(8.0), DAYS, "martian"), tmp_path, "martian", anomaly="daily")
     assert_refused(labelled(series, np.arange(8.0), DAYS), tmp_path, "no day of the year comes twice", anomaly="daily")
@@ -230,7 +230,7 @@ def test_refusals(tmp_path):
     assert_refused(undated, tmp_path, "records no time", detrend=True)
     assert_refused(series * 1e200, tmp_path, "too large", scale="std")
     series[3] = np.nan
-    assert_refused(series, tmp_path, "42 missing values", "--gaps drop", "--gaps mean", detrend=True)
+    assert_refused(series, tmp_path, "42 missing values", 'gaps="drop"', 'gaps="mean"', detrend=True)
     assert_refused(series, tmp_path, "no point is valid in every snapshot", gaps="drop")
 
 
@@ -260,4 +260,4 @@ def test_a_job_goes_on_once_a_bad_file_is_mended(tmp_path):
 
 @pytest.mark.parametrize("options", [{"gaps": "mean"}, {"detrend": True}, {"weights": "cells"}, {"scale": "std"}])
 def test_adaptive_trees_refuse_what_needs_points(options, shared_data, tmp_path):
-    assert_refused(shared_data / "cylinder", tmp_path, f"--{next(iter(options))}", fields=["p"], **options)
+    assert_refused(shared_data / "cylinder", tmp_path, next(iter(options)), fields=["p"], **options)

@@ -97,7 +97,7 @@ def test_error_alone_chooses_the_compression(tmp_path, shape, wavelet, error, am
 def test_a_grid_that_does_not_fit_points_to_legendre(tmp_path):
     cases = [((150, 70), {}), ((100, 100), {}), ((127, 127), {}), ((101, 77), {}), ((64, 128), {"block_size": 17})]
     for number, (shape, options) in enumerate(cases):
-        with pytest.raises(InputError, match="--wavelet legendre"):
+        with pytest.raises(InputError, match='wavelet="legendre"'):
             streampod.pod(np.ones((2, *shape)), tmp_path / f"{number}", wavelet="cdf44", **options)
 
 

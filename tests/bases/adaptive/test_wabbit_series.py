@@ -140,16 +140,16 @@ def test_fields_must_share_grid_and_time(tmp_path, cause, finest, time):
 @pytest.mark.parametrize(
     ("options", "advice"),
     [
-        ({"weights": "cells"}, "--weights"),
-        ({"scale": "std"}, "--scale"),
-        ({"scale": "q=2"}, "--scale names q"),
-        ({"wavelet": "legendre"}, "--wavelet"),
+        ({"weights": "cells"}, "`weights`"),
+        ({"scale": "std"}, "scale="),
+        ({"scale": "q=2"}, "`scale` names q"),
+        ({"wavelet": "legendre"}, "wavelet="),
         ({"wavelet": "cdf60"}, "cdf40"),
-        ({"block_size": 17}, "--block-size"),
-        ({"min_level": 5}, "--min-level"),
-        ({"select": "x=0:4"}, "--select"),
-        ({"fields": ["p"]}, "--field"),
-        ({"derive": "vorticity"}, "--field ux --field uy"),
+        ({"block_size": 17}, "block_size"),
+        ({"min_level": 5}, "min_level"),
+        ({"select": "x=0:4"}, "select"),
+        ({"fields": ["p"]}, "fields"),
+        ({"derive": "vorticity"}, "\"ux\", \"uy\""),
     ],
 )
 def test_options_that_do_not_apply_are_refused(tmp_path, options, advice):
