@@ -32,3 +32,23 @@ def climate(tmp_path_factory):
     folder = tmp_path_factory.mktemp("climate")
     climate_dataset().to_netcdf(folder / "input.nc")
     return decompose(folder / "input.nc", folder / "out", center=True)
+
+
+@pytest.fixture
+def out(tmp_path):
+    return tmp_path / "out"
+
+
+@pytest.fixture
+def reads(monkeypatch):
+    """The names of the files whose values are read."""
+    from streampod.sources.series import GridSeries
+
+    names, read = [], GridSeries.read
+
+    def noting(self, index, *rest):
+        names.append(self.inputs[index].name.rpartition("/")[2])
+        return read(self, index, *rest)
+
+    monkeypatch.setattr(GridSeries, "read", noting)
+    return names

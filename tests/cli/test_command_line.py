@@ -144,3 +144,20 @@ def test_real_series_at_a_lossy_tolerance(name, options, points, singular, share
     assert np.linalg.norm(found[: len(singular)] - singular) <= np.sqrt(status["compression_error"]) * np.linalg.norm(
         found
     )
+
+
+@pytest.mark.parametrize("module", ["streampod.errors", "click", "streampod.cli.display", "numpy", "numba"])
+def test_ctrl_c_while_the_program_loads_gives_no_traceback(module, tmp_path):
+    program = f"""
+import os, signal, sys
+class Interrupting:
+    def find_spec(self, name, *_):
+        if name == {module!r}:
+            os.kill(os.getpid(), signal.SIGINT)
+sys.meta_path.insert(0, Interrupting())
+from streampod.cli.main import main
+main()
+"""
+    arguments = ["run", write_files(tmp_path / "data", SERIES), "-o", tmp_path / "out"]
+    done = subprocess.run([sys.executable, "-c", program, *arguments], capture_output=True, text=True, timeout=300)
+    assert done.returncode == 1 and "Stopped" in done.stderr and "Traceback" not in done.stderr, done.stderr

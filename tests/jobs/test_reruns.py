@@ -1,4 +1,4 @@
-"""One pass, and what a second run on the same folder does."""
+"""What a second run on the same folder does."""
 
 import errno
 import shutil
@@ -13,40 +13,6 @@ from oracle import Counting, assert_same_result, check_against_svd, waves, write
 import streampod
 
 SERIES = waves(24, (30, 41))
-
-
-@pytest.fixture
-def out(tmp_path):
-    return tmp_path / "out"
-
-
-@pytest.fixture
-def reads(monkeypatch):
-    """The names of the files whose values are read."""
-    from streampod.sources.series import GridSeries
-
-    names, read = [], GridSeries.read
-
-    def noting(self, index, *rest):
-        names.append(self.inputs[index].name.rpartition("/")[2])
-        return read(self, index, *rest)
-
-    monkeypatch.setattr(GridSeries, "read", noting)
-    return names
-
-
-@pytest.mark.parametrize("shape", [(30, 41), (2100, 2100)])
-def test_each_snapshot_is_asked_for_once_and_in_order(shape, out):
-    source = Counting(waves(24 if shape[0] < 100 else 3, shape, 2).astype("f4"))
-    streampod.pod(source, out)
-    assert source.asked == list(range(len(source)))
-
-
-def test_centring_reads_only_the_pilots_twice(out):
-    source = Counting(SERIES)
-    streampod.pod(source, out, center=True)
-    counts = np.bincount(source.asked)
-    assert counts.min() == 1 and counts.max() == 2 and np.sum(counts == 2) <= 6
 
 
 def test_the_store_stands_alone_and_can_be_moved(tmp_path, out):
@@ -220,33 +186,6 @@ def test_snapshots_go_by_their_times(tmp_path, out):
     check_against_svd(result, SERIES[np.argsort(times)], 0.01)
 
 
-@pytest.mark.parametrize("spill", [False, True])
-@pytest.mark.parametrize("center", [False, True])
-def test_chunks_that_run_across_time(center, spill, tmp_path, out, monkeypatch):
-    from streampod.bases.legendre import encoder
-
-    series = waves(150, (130, 140), 4).astype("f4")
-    with h5py.File(tmp_path / "all.h5", "w") as file:
-        file.create_dataset("u", data=series, chunks=(140, 9, 10), compression="gzip", compression_opts=1)
-    if spill:
-        plan_reads = encoder.plan_reads
-        monkeypatch.setattr(encoder, "plan_reads", lambda *given: plan_reads(*given[:5], 0, 1, given[7]))
-    assert ("scratch" in streampod.plan(tmp_path / "all.h5")["method"][1]) == spill
-    check_against_svd(streampod.pod(tmp_path / "all.h5", out, center=center), series, 0.01, center)
-
-
-def test_indexing_is_numpy_s(out):
-    series = np.stack([waves(6, (12, 20, 9), seed=seed) for seed in range(2)], axis=1)
-    result = streampod.pod(series, out, component_axis=1, tolerance=0)
-    for index in (-1, slice(1, 5, 2), [4, 0], (2, 1), (2, ..., 5), (0, slice(None), slice(9, 2, -3), 4),
-                  (1, 0, 2, 3, -4), (slice(0, 0),), (3, 0, slice(5, 5))):  # fmt: skip
-        assert np.shape(result.snapshots[index]) == series[index].shape
-        assert np.allclose(result.snapshots[index], series[index], rtol=0, atol=1e-13)
-    for index in (6, (0, 2), (0, 0, 12), (0, 0, 0, 0, 0, 0)):
-        with pytest.raises(IndexError):
-            result.snapshots[index]
-
-
 def test_a_failed_append_never_costs_stored_snapshots(tmp_path, out):
     streampod.pod(write_files(tmp_path / "old", SERIES[:9]), out)
     shutil.rmtree(tmp_path / "old")
@@ -284,13 +223,6 @@ def test_a_changed_mask_file_is_noticed(tmp_path, out):
     np.save(tmp_path / "mask.npy", SERIES[0] < 0)
     with pytest.raises(streampod.InputError, match=r"mask\.npy.*changed"):
         streampod.pod(SERIES, out, mask=tmp_path / "mask.npy")
-
-
-def test_a_replaced_result_keeps_its_numbers_and_says_why_its_modes_are_gone(out):
-    first, second = (streampod.pod(SERIES, out, modes=count) for count in (2, 3))
-    assert np.allclose(first.coefficients, second.coefficients[:, :2])
-    with pytest.raises(streampod.StreampodError, match="open it again"):
-        first.modes[0]
 
 
 def test_after_an_append_all_inputs_are_verified_and_none_is_dropped(tmp_path, out):

@@ -149,7 +149,7 @@ def test_fields_must_share_grid_and_time(tmp_path, cause, finest, time):
         ({"min_level": 5}, "min_level"),
         ({"select": "x=0:4"}, "select"),
         ({"fields": ["p"]}, "fields"),
-        ({"derive": "vorticity"}, "\"ux\", \"uy\""),
+        ({"derive": "vorticity"}, '"ux", "uy"'),
     ],
 )
 def test_options_that_do_not_apply_are_refused(tmp_path, options, advice):
