@@ -188,7 +188,7 @@ def _coefficients(products: Floats, squares: Floats, overlaps: Floats, centred: 
     return {"coefficients": coefficients, "energies": energies, "residuals": residuals}
 
 
-def _batch_rows(series: Any) -> int:
+def _batch_rows(series: AnySeries) -> int:
     """Whole chunks, where the input's run across time."""
     if isinstance(series, TreeSeries):
         return max(1, BATCH_BYTES // (2 * max(source.size for source in series.inputs)))

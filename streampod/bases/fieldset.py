@@ -82,7 +82,7 @@ class _Taken:
 
 
 @dataclass(frozen=True, slots=True)
-class _Product:
+class _Composed:
     left: Weights
     right: Weights
 
@@ -142,7 +142,7 @@ class FieldSet:
     def lincomb(self, matrix: np.ndarray | Weights) -> "FieldSet":
         """The fields `sum(matrix[i, n] * self[i])`, one for each column n."""
         weights = _Dense(matrix) if isinstance(matrix, np.ndarray) else matrix
-        return replace(self, weights=weights if self.weights is None else _Product(self.weights, weights))
+        return replace(self, weights=weights if self.weights is None else _Composed(self.weights, weights))
 
     def without_reference(self) -> "FieldSet":
         """As the trees hold them. Combinations whose weights add up to zero lose nothing by that, and gain digits."""

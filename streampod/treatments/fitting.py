@@ -16,7 +16,7 @@ from streampod.core.wording import count_text, option
 from streampod.errors import InputError
 from streampod.runtime.progress import Reporter
 from streampod.store.array_files import write_array
-from streampod.treatments.moments import COUNT, MEAN, MEAN_TIME, PRODUCTS, SQUARES, TIME_SQUARES, Pages
+from streampod.treatments.moments import COUNT, MEAN, MEAN_TIME, PRODUCTS, SQUARES, TIME_SQUARES, MomentPages
 from streampod.treatments.tiles import choose_tiles, page_seasons, tile_path
 from streampod.treatments.weights import PointWeights
 
@@ -45,7 +45,7 @@ class Fit:
     def sums_shape(self, values: int) -> tuple[int, ...]:
         return 3 if self._settings.detrend else 1, values
 
-    def finish_tile(self, tile: int, pages: Pages, seasons: Ints) -> None:
+    def finish_tile(self, tile: int, pages: MomentPages, seasons: Ints) -> None:
         """`seasons` has that of every snapshot."""
         settings, box = self._settings, self.tiles.box(tile)
         shape = (self.tiles.fields, *box_shape(box))

@@ -22,7 +22,7 @@ from streampod.runtime.progress import Stage
 from streampod.store.files import write_record
 from streampod.store.scratch import ScratchFile
 from streampod.treatments.fitting import SUMS, Fit
-from streampod.treatments.moments import Pages, add_snapshots, load_kernel
+from streampod.treatments.moments import MomentPages, add_snapshots, load_kernel
 from streampod.treatments.tiles import RECORD, TILE_VALUES, page_runs, tiles_in
 from streampod.treatments.timeline import Timeline
 from streampod.treatments.weights import open_weights
@@ -91,7 +91,7 @@ class _Gatherer:
     def sweep(self, scan: Scan, wanted: Bools, box: Box, room: int, stage: Stage) -> None:
         """Read the `wanted` bricks, which make up `box`, and store their statistics."""
         with ScratchFile(scan.scratch) as scratch:
-            pages = Pages(room, scratch)
+            pages = MomentPages(room, scratch)
             scan.run(wanted, lambda: partial(self._add, pages, scan.bricks), stage)
             if self._settings.detrend:
                 self._check_times()
@@ -100,7 +100,7 @@ class _Gatherer:
                 self._fit.finish_tile(tile, pages, self.seasons)
                 scan.context.reporter.tick()
 
-    def _add(self, pages: Pages, bricks: Bricks, piece: Piece) -> None:
+    def _add(self, pages: MomentPages, bricks: Bricks, piece: Piece) -> None:
         fit, box, rows = self._fit, bricks.box(piece.part), slice(piece.row, piece.row + len(piece.values))
         self._times[rows] = piece.times
         self.seasons[rows] = seasons = self._timeline.seasons(self._input_of(piece.row), piece.times)

@@ -48,7 +48,7 @@ def load_kernel(dtype: str) -> None:
     add_snapshots(np.zeros((1, 1), dtype), np.zeros(1, np.int64), np.zeros(1), np.zeros((1, 2, 1)), np.zeros((1, 1)))
 
 
-class Pages:
+class MomentPages:
     """Arrays of float64 that begin as zeros. The first stay in memory, which is the best choice for use in turn."""
 
     def __init__(self, room: int, scratch: ScratchFile) -> None:

@@ -50,7 +50,9 @@ def open_weights(
         factors = [latitude_cosines(layout, name)]
     else:
         factors = [static_field("weights", layout, settings, budget)] if settings.weights else []
-    product = _Product(layout, factors, static_field("mask", layout, settings, budget) if settings.mask else None)
+    product = _ProductOfFactors(
+        layout, factors, static_field("mask", layout, settings, budget) if settings.mask else None
+    )
     if not any(product.used(box).any() for box in product.boxes()):
         raise InputError(f"{settings.mask}: the mask is zero everywhere. Make it non-zero at the points to use.")
     label = f"{name}, {option('weights', settings.weights)}" if settings.weights in WEIGHT_RULES else settings.weights
@@ -80,7 +82,7 @@ def static_field(name: str, layout: Layout, settings: Settings, budget: Budget) 
     return read_static_field(given, layout, settings.read, budget)
 
 
-class _Product:
+class _ProductOfFactors:
     """Factors and a mask. Each broadcasts to the grid, and has its points in the order of the file."""
 
     def __init__(self, layout: Layout, factors: Sequence[GridArray], mask: GridArray | None) -> None:
@@ -112,7 +114,7 @@ class _Product:
         return int(np.count_nonzero(flags)) * math.prod(box_shape(box)) // flags.size
 
 
-def _checked_largest(product: _Product, label: str) -> float:
+def _checked_largest(product: _ProductOfFactors, label: str) -> float:
     largest, least, invalid = 0.0, 0.0, 0
     for box, values in product.pieces():
         invalid += product.count(box, ~np.isfinite(values))

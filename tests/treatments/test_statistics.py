@@ -129,8 +129,8 @@ def test_float32_keeps_its_accuracy_far_from_the_origin_of_time(tmp_path):
 def test_sums_on_disk_give_the_same(cutting, threads, monkeypatch, tmp_path):
     times = 20.0 * np.arange(60)
     series = with_gaps(climate(times))
-    plan, pages = gathering._plan, gathering.Pages
-    monkeypatch.setattr(gathering, "Pages", lambda _, scratch: pages(30_000, scratch))
+    plan, pages = gathering._plan, gathering.MomentPages
+    monkeypatch.setattr(gathering, "MomentPages", lambda _, scratch: pages(30_000, scratch))
 
     def cramped(series, spare, threads):
         edges = bricks.Bricks.choose(1, series.layout.shape).edges

@@ -18,6 +18,7 @@ from streampod.runtime.context import Context
 from streampod.store.forest import Forest
 
 _MOST_AHEAD = 64
+_AHEAD_BYTES = 24 << 20  # what a refusal adds for summing several at a time, without which it is many times slower
 
 
 def measure_residual(
@@ -44,7 +45,8 @@ def measure_residual(
         reads = plan_reads(bricks, series.access, preprocessing.dtype.itemsize, longest, work, spare, context.threads)
         return replace(reads, reserve=False)
 
-    spare = context.budget.require(plan(0).peak_bytes, "comparing with the inputs")
+    least = plan(0).peak_bytes
+    spare = context.budget.require(least, "comparing with the inputs", later=least + _AHEAD_BYTES * (bricks.parts == 1))
     scan = Scan(series, catalog, bricks, plan(spare), None, context)
     ahead = 1 + (spare - scan.plan.peak_bytes) // (scan.plan.workers * (tree_bytes + (1 << 20)))
     ahead = min(_MOST_AHEAD, ahead) if bricks.parts == 1 else 1
