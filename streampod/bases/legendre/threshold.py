@@ -119,6 +119,7 @@ def threshold_bricks(
 ) -> int:  # fmt: skip
     """Compress each of `bricks` (rows, channels, points), losing at most `relative * energy + absolute[row]`.
 
+    A kernel takes no structures, so the arguments go by line: the input, the tree's tables, scratch, and the output.
     Fills `counts`, `keys`, `places` (of the blocks in `values`) and `report`, and returns the number of blocks. A row
     whose energy is not between `least` and `most` gets no blocks. `energies` is scratch for the bins, all nodes, all of
     `values` and a row's blocks, and `records` for all nodes. `pyramids` must be zero where the levels don't write.
