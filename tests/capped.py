@@ -33,7 +33,7 @@ def advised_cap(done):
 
 
 def assert_keeps_the_least_cap(*arguments, cwd, refusals=1):
-    """Follow the advice of at most that many refusals, from a tiny cap on. Returns the last cap and the peak, in MiB."""
+    """Follow the advice of at most that many refusals, from a tiny cap on. Returns the cap and the peak, in MiB."""
     cap = advised_cap(peak_of(*arguments, "--memory=1M", cwd=cwd)[0])
     for attempt in range(1, refusals + 1):
         done, peak = peak_of(*arguments, f"--memory={cap}M", cwd=cwd)
