@@ -79,6 +79,21 @@ def smooth_series(shape, steps=6):
     return np.stack([np.sin(grids[-1] - step) + (1 + step**2) * bump for step in range(steps)])
 
 
+def waves(steps, *positions):
+    """Travelling ones, as float32 (steps, *grid)."""
+    return np.stack(
+        [np.sin(9 * sum(positions) + step) + np.cos(3 * positions[0] - 2 * step) for step in range(steps)]
+    ).astype("f4")
+
+
+def decompose_long_list(out, points, *, located):
+    """With coordinates, the store holds the points in another order."""
+    x, y = np.random.default_rng(3).random((2, points))
+    coordinates = {"x": ("point", x), "y": ("point", y)} if located else {}
+    values = waves(3, x, y) if located else waves(3, np.linspace(0, 1, points))
+    return streampod.pod(xarray.Dataset({"p": (("time", "point"), values)}, coordinates), out, modes=1)
+
+
 def export_complex(result, path):
     """Entry k is snapshot k plus i times snapshot k + 1."""
     stored = result._stored
@@ -87,6 +102,6 @@ def export_complex(result, path):
         "mode": LabelledArray(("mode",), np.arange(1, 3)),
         "=1+1" if path.suffix == ".csv" else "rate": LabelledArray(("mode",), np.array([1 + 2j, -3j])),
     }
-    product = ExportSpec(name="modes", title="waves", fields=fields, chosen=np.arange(2), axis="mode", tables=tables)
+    spec = ExportSpec(name="modes", title="waves", fields=fields, chosen=np.arange(2), axis="mode", tables=tables)
     with open_context() as context:
-        return Export(stored, path, context).write(product)
+        return Export(stored, path, context).write(spec)

@@ -17,6 +17,7 @@ from streampod.store.forest import Forest
 Numbers = Sequence[int] | Ints
 
 _MOST_AT_ONCE = 4096
+_WEIGHT_COPIES = 5  # on their way from `Weights.columns` to the sums of trees
 _SLAB = 64  # columns at a time, where more would need a large temporary or a large identity matrix
 
 
@@ -102,6 +103,22 @@ class _Product:
         return out
 
 
+def rendering_bytes(basis: Basis, count: int, dtype: np.dtype, rows: int, points: int | None = None) -> int:
+    """What rendering `count` fields allocates, if they have weights on `rows` trees.
+
+    They come back on that many `points`: by default on a tile, or on all of a list that is stored in another order.
+    """
+    layout, real = basis.layout, count * dtype.itemsize // 8
+    if points is None:
+        points = math.prod(basis.tile_edges if layout.point_order is None else layout.shape)
+    result, weights = 8 * real * len(layout.fields) * points, 8 * real * _WEIGHT_COPIES * rows
+    making = basis.render_bytes(real) + (0 if layout.point_order is None else result)
+    if dtype.kind != "c":
+        return making + weights
+    # The parts are joined once they are made. A slab of real weights is cast in its product with complex ones.
+    return max(making, 2 * result) + weights + 24 * _SLAB * rows
+
+
 @dataclass(frozen=True, slots=True)
 class FieldSet:
     """The fields `trees[rows[i]] + offsets[i] * reference`, or with `weights` their linear combinations.
@@ -167,11 +184,11 @@ class FieldSet:
 
     def render_bytes(self, count: int = 1) -> int:
         """What rendering `count` fields on one of `tiles` allocates."""
-        layout, real = self.basis.layout, count * self.dtype.itemsize // 8
-        points = math.prod(self.basis.tile_edges if layout.point_order is None else layout.shape)
-        copies = (self.dtype.kind == "c") + (layout.point_order is not None) + self._is_low_rank(real)
-        terms = count if self.weights is None else len(self.rows)
-        return self.basis.render_bytes(real) + 8 * real * (copies * len(layout.fields) * points + 4 * terms)
+        rows = count if self.weights is None else max(len(self.rows), len(self.trees))
+        size, real = rendering_bytes(self.basis, count, self.dtype, rows), count * self.dtype.itemsize // 8
+        if self._is_low_rank(real):
+            size += 8 * (len(self.rows) + 1) * len(self.basis.layout.fields) * math.prod(self.basis.tile_edges)
+        return size
 
     def batches(self, numbers: Numbers, spare: int) -> Iterator[Ints]:
         """Runs of `numbers` that are rendered together, in one pass over the trees, within `spare` bytes."""

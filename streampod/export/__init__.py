@@ -1,1 +1,1 @@
-"""Writing fields and tables to the formats of other programs. `writing.write_product` is the way in."""
+"""Writing fields and tables to the formats of other programs. `write.Export` is the way in."""

@@ -8,6 +8,7 @@ from streampod.core.trees import BlockField
 from streampod.core.wording import option
 from streampod.errors import InputError
 from streampod.export.job import WriteJob
+from streampod.export.labelled import real_parts
 
 _LEAST_WEIGHT = 1e-200
 
@@ -23,7 +24,7 @@ def block_parts(job: WriteJob, place: int) -> Iterator[tuple[str, Iterator[Block
     """One entry's real fields, by the ending of their names. The two parts of a complex one get the same blocks."""
     terms, scratch = job.fields.terms([place]), job.targets.scratch(job.target)
     weights = np.where((terms.weights == 0) & terms.weights.any(axis=1, keepdims=True), _LEAST_WEIGHT, terms.weights)
-    for part, ending in enumerate(("_real", "_imag") if job.spec.is_complex else ("",)):
+    for part, ending in enumerate(real_parts(job.spec.fields.dtype)):
         own = terms._replace(weights=weights[:, [part]], offsets=terms.offsets[[part]])
         yield ending, job.fields.basis.block_fields(own, scratch, job.context)
 

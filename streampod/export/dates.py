@@ -32,12 +32,12 @@ def date_texts(time: LabelledArray) -> np.ndarray | None:
     times = time.values + day / 86400 / 2  # to the nearest second
     months = np.searchsorted(starts, times, side="right") - 1
     days, seconds = np.divmod(((times - starts[months]) / day * 86400).astype(np.int64), 86400)
-    texts = [
+    texts = (
         f"{first + month // 12:04}-{month % 12 + 1:02}-{number + 1:02}"
         f"T{second // 3600:02}:{second // 60 % 60:02}:{second % 60:02}"
-        for month, number, second in zip(months.tolist(), days.tolist(), seconds.tolist(), strict=True)
-    ]
-    return np.array(texts, "U19" if seconds.any() else "U10")
+        for month, number, second in zip(months, days, seconds, strict=True)
+    )
+    return np.fromiter(texts, "U19" if seconds.any() else "U10", len(months))
 
 
 def decimal_years(time: LabelledArray) -> np.ndarray | None:

@@ -8,12 +8,20 @@ from pathlib import Path
 from streampod.core.names import numbers_in
 from streampod.core.series import is_file
 from streampod.core.settings import STATIC_FIELDS
-from streampod.core.stamps import covers_file, file_state
 from streampod.errors import InputError
 from streampod.export.spec import SourceFile
-from streampod.sources.discovery.files import find_files
+from streampod.sources.discovery.files import describe_input, find_files
+from streampod.sources.discovery.indexes import pvd_timeline
 from streampod.stored.analyses import saved_inputs
 from streampod.stored.result import StoredResult
+from streampod.stored.state import CATALOG
+
+_CATALOG_GROWTH = 10  # from its JSON to the objects that are made of that
+
+
+def catalog_bytes(stored: StoredResult) -> int:
+    """What going through the inputs' names takes, of which there may be a million."""
+    return _CATALOG_GROWTH * (stored.series.path / CATALOG).stat().st_size
 
 
 def is_input(path: Path, is_export: bool, stored: StoredResult, further: Sequence[SourceFile]) -> bool:
@@ -24,13 +32,25 @@ def is_input(path: Path, is_export: bool, stored: StoredResult, further: Sequenc
         source = Path(os.path.realpath(name))
         if source.is_relative_to(path) or path.is_relative_to(source):
             return True
-    if not path.is_file():
-        return False
-    # An input is named after its first file. Its stamp also covers the other fields' files, and linked ones.
-    state = file_state(path.stat().st_size, path.stat().st_mtime_ns)
-    if any(covers_file(source.stamp, state) for source in sources):
+    # A stamp knows a file that has moved. It also covers the other fields' files, and linked ones.
+    stamps = [*(source.stamp for source in sources), *stored.series.static_stamps.values()]
+    states = set(_states(path))
+    if any(not states.isdisjoint(stamp.split()) for stamp in stamps):
         return True
-    return not is_export and any(_is_partner(path, source.name, stored.summary["fields"]) for source in sources)
+    if is_export or not path.is_file():
+        return False
+    return any(_is_partner(path, source.name, stored.summary["fields"]) for source in sources)
+
+
+def _states(path: Path) -> Iterator[str]:
+    """Those that stamps record of it: its own, and for a folder or a collection those of its members."""
+    members = [str(path), *map(str, path.iterdir() if path.is_dir() else ())]
+    if path.suffix.lower() == ".pvd":
+        with suppress(InputError):
+            members += [name for _, group in pvd_timeline(str(path)) for name in group]
+    for name in members:
+        with suppress(InputError):  # it is listed, but missing
+            yield describe_input((name,)).stamp.main
 
 
 def _named_by_options(stored: StoredResult) -> Iterator[str]:

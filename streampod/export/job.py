@@ -1,7 +1,7 @@
 """One export under way: what a writer is given."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -9,33 +9,15 @@ from pathlib import Path
 import numpy as np
 
 from streampod.bases.fieldset import FieldSet
-from streampod.core.arrays import Box, relative_box
+from streampod.core.arrays import Box
 from streampod.core.series import Layout
+from streampod.export.pieces import Sink, render_pieces
+from streampod.export.raw import Index
 from streampod.export.region import Region
 from streampod.export.spec import SIGNATURE, ExportSpec
 from streampod.export.targets import Targets
-from streampod.runtime.budget import MIB
 from streampod.runtime.context import Context
 from streampod.runtime.progress import Stage
-
-_MOST_COPIES = 3  # of a piece, that any writer makes
-_WRITER_BYTES = 8 * MIB  # its library's buffers
-_BATCH_BYTES = 128 * MIB  # more makes rendering no faster
-
-Sink = Callable[[int, Box, np.ndarray], None]
-"""Takes an entry's place among the chosen, a box, and the values (fields, *box)."""
-
-
-def _piece_bytes(fields: FieldSet) -> int:
-    """Of one entry on one tile."""
-    layout = fields.basis.layout
-    points = math.prod(fields.basis.tile_edges if layout.point_order is None else layout.shape)
-    return fields.dtype.itemsize * len(layout.fields) * points
-
-
-def least_writing_bytes(fields: FieldSet) -> int:
-    """For rendering a piece, or for holding it with the copies that a writer makes."""
-    return max(fields.render_bytes(), (1 + _MOST_COPIES) * _piece_bytes(fields)) + _WRITER_BYTES
 
 
 @dataclass(frozen=True)
@@ -45,7 +27,7 @@ class WriteJob:
     region: Region
     target: Path
     targets: Targets
-    context: Context
+    context: Context  # its budget reserves what the writer itself needs
     stage: Stage  # counts the bytes of dense values
 
     @cached_property
@@ -64,39 +46,32 @@ class WriteJob:
     def attributes(self) -> Mapping[str, str | float]:
         return {"title": self.spec.title, "source": SIGNATURE, **self.spec.attributes}
 
-    @property
+    @cached_property
     def leading(self) -> dict[str, int]:
         """The axes in front of the grid's in the stacked array, with their lengths."""
-        fields = len(self.layout.fields)
-        return ({self.spec.axis: self.count} if self.spec.axis else {}) | ({"field": fields} if fields > 1 else {})
+        axes = {self.spec.axis: self.count} if self.spec.axis else {}
+        if len(self.layout.fields) > 1:
+            axes["field"] = len(self.layout.fields)
+        return axes
 
     @property
     def stacked_shape(self) -> tuple[int, ...]:
         return (*self.leading.values(), *self.layout.shape)
 
-    def stacked_index(self, place: int, box: Box, field: int = 0) -> tuple[int | slice, ...]:
+    def stacked_index(self, place: int, box: Box, field: int = 0) -> Index:
         """Where one field of a piece lies in the stacked array."""
         return (*(field if axis == "field" else place for axis in self.leading), *box)
 
-    @cached_property
-    def _batch_room(self) -> int:
-        """For rendering several entries in one pass, beside the writer's copies of one."""
-        spare = self.context.budget.spare() - _MOST_COPIES * _piece_bytes(self.fields) - 2 * _WRITER_BYTES
-        return min(spare, self.fields.render_bytes() + _BATCH_BYTES)
+    def fill(self, sink: Sink) -> None:
+        """Render all entries, and hand them over one piece at a time."""
 
-    def fill(self, sink: Sink, places: Sequence[int] | None = None) -> None:
-        """Render the entries at `places`, by default all, and hand them over one piece at a time."""
-        for box in self.fields.tiles(
-            self.region.box
-        ):  # outermost, since the entries share a brick's mask and reference
-            for batch in self.fields.batches(range(self.count) if places is None else places, self._batch_room):
-                values = self.fields.render(batch, box)
-                for number, place in enumerate(batch.tolist()):
-                    sink(place, relative_box(box, self.region.box), values[number])
-                    self.advance(values[number].nbytes)
-                del values
+        def counting(place: int, box: Box, values: np.ndarray) -> None:
+            sink(place, box, values)
+            self.advance(values.nbytes)
 
-    def fill_stacked(self, write: Callable[[tuple[int | slice, ...], np.ndarray], None]) -> None:
+        render_pieces(self.fields, self.region.box, self.context.budget.spare(), counting)
+
+    def fill_stacked(self, write: Callable[[Index, np.ndarray], None]) -> None:
         def sink(place: int, box: Box, values: np.ndarray) -> None:
             for field, own in enumerate(values):
                 write(self.stacked_index(place, box, field), own)

@@ -1,8 +1,11 @@
-"""A product as named variables on named axes, as NetCDF, Zarr, HDF5, MATLAB and xarray hold it."""
+"""An export as named variables on named axes, as NetCDF, Zarr, HDF5, MATLAB and xarray hold it."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from streampod.core.series import Layout
 from streampod.export.spec import ExportSpec, LabelledArray
@@ -47,6 +50,11 @@ class Labelled:
     def auxiliary(self) -> list[str]:
         """The coordinates that are not named like their axis."""
         return [name for name, table in self.coordinates.items() if table.axes != (name,)]
+
+
+def real_parts(dtype: np.dtype) -> dict[str, Callable[[Any], Any]]:
+    """For formats with no complex numbers: how to take each real part of the values, by the ending of its name."""
+    return {"_real": np.real, "_imag": np.imag} if dtype.kind == "c" else {"": np.real}
 
 
 def reserved_names(spec: ExportSpec) -> list[str]:

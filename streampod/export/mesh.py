@@ -7,11 +7,11 @@ from enum import IntEnum
 
 import numpy as np
 
-from streampod.core.arrays import Box, Ints, cut_box, tile_shape, whole_box
+from streampod.core.arrays import Box, Ints, cut_box, row_slabs, tile_shape, whole_box
 from streampod.core.names import vectors_among
 from streampod.core.series import Layout
 
-BATCH_POINTS = 1 << 15
+_BATCH_POINTS = 1 << 15
 _DIRECTIONS = [
     re.compile(rf"(?:(?:grid|mesh|coords?|nav)_?)?(?:{names})(?:c|_\w+)?", re.IGNORECASE)
     for names in ("x|r?lon|longitude", "y|r?lat|latitude", "z|p?lev|level|depth|height|altitude")
@@ -19,6 +19,9 @@ _DIRECTIONS = [
 _POLYHEDRON, _CONVEX_POINT_SET = 42, 41
 _CELL_TYPES = (1, 3, 9, 12)  # vertex, line, quad, hexahedron
 _CORNERS = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]])
+
+Line = np.ndarray | range
+"""The positions along an axis, as the layout holds them, or else the indices. Both may be as long as the grid."""
 
 
 class GridType(IntEnum):
@@ -80,8 +83,7 @@ class Mesh:
         self._axes = [layout.axes.index(name) if name in long else None for name in order]
         self.shape = tuple(1 if axis is None else layout.shape[axis] for axis in self._axes)
         self._flipped = [False] * 3
-        self.positions = [self._position(name) for name in self.names]  # each broadcasts to the layout's shape
-        self.lines = [position.ravel() for position in self.positions] if follows else []
+        self.lines = [self._line(name) for name in self.names] if follows else []
         if follows:
             self._flipped = [rising and bool(line[0] > line[-1]) for line in self.lines[::-1]]
             self.lines = [
@@ -91,17 +93,23 @@ class Mesh:
         else:
             self.kind = GridType.CURVILINEAR if len(long) > 1 else GridType.UNSTRUCTURED
 
-    def _position(self, name: str | None) -> np.ndarray:
+    def _coordinate(self, name: str) -> np.ndarray | None:
+        """A view with the layout's shape, if there are numbers of that name."""
         layout = self.layout
-        if name is None:
-            return np.zeros([1] * len(layout.shape))
-        if name in layout.coordinates and layout.coordinates[name].values.dtype.kind in "fiu":
-            axes, values = layout.coordinates[name]
-        else:
-            axes, values = (name,), np.arange(layout.shape[layout.axes.index(name)])
+        if name not in layout.coordinates or layout.coordinates[name].values.dtype.kind not in "fiu":
+            return None
+        axes, values = layout.coordinates[name]
         ordered = np.transpose(values, np.argsort([layout.axes.index(axis) for axis in axes]))
-        shape = [length if axis in axes else 1 for axis, length in zip(layout.axes, layout.shape, strict=True)]
-        return np.asarray(ordered, np.float64).reshape(shape)
+        lacking = [place for place, axis in enumerate(layout.axes) if axis not in axes]
+        return np.broadcast_to(np.expand_dims(ordered, lacking), layout.shape)
+
+    def _line(self, axis: str | None) -> Line:
+        if axis is None:
+            return range(1)
+        place, values = self.layout.axes.index(axis), self._coordinate(axis)
+        if values is None:
+            return range(self.layout.shape[place])
+        return values[tuple(slice(None) if other == place else 0 for other in range(values.ndim))]
 
     @property
     def points(self) -> int:
@@ -113,7 +121,7 @@ class Mesh:
 
     @property
     def spacing(self) -> list[float]:
-        return [float(line[-1] - line[0]) / (len(line) - 1) if len(line) > 1 else 1.0 for line in self.lines]
+        return [(float(line[-1]) - float(line[0])) / (len(line) - 1) if len(line) > 1 else 1.0 for line in self.lines]
 
     @property
     def in_array_order(self) -> bool:
@@ -132,12 +140,22 @@ class Mesh:
         return tuple(sides), values
 
     def batches(self) -> list[Box]:
-        """Small boxes that tile the layout."""
-        return cut_box(whole_box(self.layout.shape), tile_shape(self.layout.shape, BATCH_POINTS))
+        """Small boxes that tile the layout, and are not thin where the mesh has its axes in another order."""
+        return cut_box(whole_box(self.layout.shape), tile_shape(self.layout.shape, _BATCH_POINTS))
 
     def positions_in(self, box: Box) -> np.ndarray:
-        """(3, *box)."""
-        return np.stack([np.broadcast_to(position, self.layout.shape)[box] for position in self.positions])
+        """(3, *box), as float64. The sides may have steps."""
+        sides = [range(length)[side] for side, length in zip(box, self.layout.shape, strict=True)]
+        positions = np.zeros((3, *map(len, sides)))
+        for position, name in zip(positions, self.names, strict=True):
+            if name is None:
+                continue
+            if (values := self._coordinate(name)) is not None:
+                position[...] = values[box]
+            else:
+                axis = self.layout.axes.index(name)
+                np.moveaxis(position, axis, -1)[...] = _as_floats(sides[axis])
+        return positions
 
     @property
     def _cell_axes(self) -> list[int]:
@@ -145,7 +163,7 @@ class Mesh:
 
     @property
     def _cell_shape(self) -> list[int]:
-        return [length - (axis in self._cell_axes) for axis, length in enumerate(self.shape)]
+        return [length - 1 if axis in self._cell_axes else length for axis, length in enumerate(self.shape)]
 
     @property
     def cell_sizes(self) -> tuple[int, int]:
@@ -157,22 +175,40 @@ class Mesh:
     def cell_batches(self) -> Iterator[tuple[int, Ints, Ints, np.ndarray]]:
         """Runs of cells: the first one's number, their points, the offsets that bound each, and their types."""
         if cells := self.layout.cells:
-            types = np.where(cells["types"] == _POLYHEDRON, _CONVEX_POINT_SET, cells["types"])  # faces are not kept
-            yield 0, cells["connectivity"], cells["offsets"], types
+            for first in range(0, len(cells["types"]), _BATCH_POINTS):
+                offsets, types = cells["offsets"][first:][: _BATCH_POINTS + 1], cells["types"][first:][:_BATCH_POINTS]
+                types = np.where(types == _POLYHEDRON, _CONVEX_POINT_SET, types)  # faces are not kept
+                yield first, cells["connectivity"][offsets[0] : offsets[-1]], offsets, types
             return
         axes, count = self._cell_axes, self.cell_sizes[0]
         strides = np.array([math.prod(self.shape[axis + 1 :]) for axis in axes], np.int64)
         corners = _CORNERS[: 1 << len(axes), : len(axes)] @ strides
-        for first in range(0, count, BATCH_POINTS):
-            numbers = np.arange(first, min(count, first + BATCH_POINTS))
+        for first in range(0, count, _BATCH_POINTS):
+            numbers = np.arange(first, min(count, first + _BATCH_POINTS))
             starts = np.ravel_multi_index(np.unravel_index(numbers, self._cell_shape), self.shape)
             offsets = np.arange(first, first + len(numbers) + 1) * len(corners)
             yield first, (starts[:, None] + corners).ravel(), offsets, np.full(len(numbers), _CELL_TYPES[len(axes)])
 
 
-def is_even(line: np.ndarray) -> bool:
+def _as_floats(line: Line) -> np.ndarray:
+    if isinstance(line, range):
+        return np.arange(line.start, line.stop, line.step, dtype=np.float64)
+    return np.asarray(line, np.float64)
+
+
+def line_batches(line: Line) -> Iterator[tuple[Box, np.ndarray]]:
+    """Short runs of it, with their positions as float64."""
+    return ((box, _as_floats(line[box[0]])) for box in row_slabs((len(line),), _BATCH_POINTS))
+
+
+def is_even(line: Line) -> bool:
     """But for the rounding of float32."""
-    if len(line) < 2:
+    if len(line) < 2 or isinstance(line, range):
         return True
-    slack = min(2e-7 * abs(line).max(), 0.01 * abs(line[1] - line[0]))
-    return bool(line[0] != line[-1] and abs(line - np.linspace(line[0], line[-1], len(line))).max() <= slack)
+    first, second, last = (float(line[place]) for place in (0, 1, -1))
+    slack = min(2e-7 * max(abs(first), abs(last)), 0.01 * abs(second - first))
+    step = (last - first) / (len(line) - 1)
+    return first != last and all(
+        abs(values - (first + step * np.arange(run.start, run.stop))).max() <= slack
+        for (run,), values in line_batches(line)
+    )

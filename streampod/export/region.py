@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 from streampod.bases.protocol import Basis
 from streampod.core.arrays import Box, box_shape, whole_box
-from streampod.core.options import parse_count
 from streampod.core.selection import parse_cuts
 from streampod.core.series import Coordinate, Layout
 from streampod.core.wording import option
@@ -22,8 +21,8 @@ class Region:
     box: Box
 
     @classmethod
-    def of(cls, basis: Basis, level: int | str | None = None, box: BoxChoice | None = None) -> "Region":
-        basis = basis if level is None else basis.at_level(parse_count("level", level, 0))
+    def of(cls, basis: Basis, level: int | None = None, box: BoxChoice | None = None) -> "Region":
+        basis = basis if level is None else basis.at_level(level)
         return cls(basis, whole_box(basis.layout.shape) if box is None else _parse_box(box, basis.layout))
 
     @property

@@ -19,6 +19,8 @@ from streampod.store.scratch import scratch_folder
 from streampod.store.zarr_nodes import METADATA
 from streampod.stored.result import StoredResult
 
+FREE_SPACE = "Free some space, or choose another place."
+
 
 def target_path(target: str | os.PathLike[str]) -> Path:
     return Path(os.path.abspath(Path(target).expanduser()))
@@ -58,7 +60,7 @@ class Targets:
     @contextmanager
     def writing(self, target: Path) -> Iterator[None]:
         """The main file, which names the others, is claimed first and so renamed last."""
-        with explain_system_error(target, "Free some space, or choose another place."), self._stack:
+        with explain_system_error(target, FREE_SPACE), self._stack:
             yield
 
     def scratch(self, target: Path) -> Path:
@@ -77,7 +79,10 @@ class Targets:
         self._refuse_if(target, self._place_objection(target) or self._replacing_objection(target, folder, replaceable))
         if target not in self._drafts:
             self._drafts[target] = draft = self._stack.enter_context(drafting(target, self.scratch(target)))
-            draft.mkdir() if folder else draft.touch()
+            if folder:
+                draft.mkdir()
+            else:
+                draft.touch()
         return self._drafts[target]
 
     @staticmethod

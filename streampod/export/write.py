@@ -7,10 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from streampod.bases.fieldset import FieldSet
+from streampod.bases.protocol import Basis
+from streampod.core.options import parse_count
 from streampod.core.wording import option, shape_text
 from streampod.errors import InputError
 from streampod.export.formats.registry import format_of
-from streampod.export.job import WriteJob, least_writing_bytes
+from streampod.export.job import WriteJob
+from streampod.export.memory import ContentNeeds, bookkeeping_bytes, lattice_bytes, writing_bytes
 from streampod.export.region import BoxChoice, Region
 from streampod.export.spec import ExportSpec
 from streampod.export.targets import Targets, require_disk, target_path
@@ -19,7 +22,7 @@ from streampod.runtime.budget import MIB
 from streampod.runtime.context import Context
 from streampod.stored.result import StoredResult
 
-_TABLE_BYTES = 8 * MIB  # for writing a table's text
+_LEFT_BY_PASS_BYTES = 16 * MIB  # indices and BLAS's buffers, which stay after an analysis's modes have been made
 
 
 class Export:
@@ -42,22 +45,47 @@ class Export:
         level: int | str | None = None,
         box: BoxChoice | None = None,
         overwrite: bool = False,
+        needs: ContentNeeds | None = None,
     ) -> None:
-        """`level`, `box` and `overwrite` are the options of `streampod export`."""
+        """`level`, `box` and `overwrite` are the options of `streampod export`.
+
+        With the `needs` of what will be written, any refusal for memory comes here, and names the least cap.
+        """
         self._stored, self._context, self._overwrite = stored, context, overwrite
         self.path = target_path(target)
-        format_of(self.path)
-        stored.series.prepare(context.budget)
-        self._region = Region.of(stored.basis, level, box)
+        self.format = format_of(self.path)
+        self.format.load()
+        chosen_level = None if level is None else parse_count("level", level, 0)
+        is_complex, tables = needs or ContentNeeds.largest(stored)
+
+        def later(basis: Basis) -> int:
+            return lattice_bytes(basis, chosen_level) + tables + writing_bytes(stored, basis, self.format, is_complex)
+
+        stored.series.prepare(context.budget, later=later)
         self.format = format_of(self.path, box is None and stored.basis.keeps_blocks)
         self._writer = self.format.load()
+        if stored.layout.coordinates and (lattice := lattice_bytes(stored.basis, chosen_level)):
+            context.budget.require(lattice, "the export", later=later(stored.basis))
+        self._region = Region.of(stored.basis, chosen_level, box)
+        if self.format.holds == "blocks":
+            self._require_room_for_blocks(tables)
+        elif needs:
+            context.budget.require(tables + self.least_bytes(is_complex), "the export")
+
+    def _require_room_for_blocks(self, table_bytes: int) -> None:
+        """Only the basis knows what blocks take. Asked for a field, it checks the budget and as yet computes nothing.
+
+        Modes and the mean combine all snapshots, so the sum of a few has about all blocks that any entry has.
+        """
+        fields = self._stored.modes_and_mean
+        some = fields.take(sorted({0, max(0, len(fields) - 2), len(fields) - 1}))
+        terms = some.lincomb(np.ones((len(some), 1))).terms([0])
+        context = self._context.reserving(table_bytes + self.format.buffer_bytes + _LEFT_BY_PASS_BYTES)
+        self._region.basis.block_fields(terms, self.path.parent, context)
 
     def least_bytes(self, is_complex: bool = True) -> int:
         """The spare memory that `write` needs."""
-        if self.format.holds == "table":
-            return _TABLE_BYTES
-        one = self._stored.mean.in_basis(self._region.basis).lincomb(np.ones((1, 1), complex if is_complex else float))
-        return least_writing_bytes(one)
+        return writing_bytes(self._stored, self._region.basis, self.format, is_complex)
 
     def write(self, spec: ExportSpec) -> Path:
         """Fields are rendered piece by piece within the budget. Returns the target's path."""
@@ -71,13 +99,13 @@ class Export:
         if self.format.holds == "dense":
             total, unit = total * len(layout.fields) * math.prod(layout.shape) * spec.fields.dtype.itemsize, "bytes"
             require_disk(self.path, total, self._less_to_write())
-        context.budget.require(self.least_bytes(spec.is_complex), "the export")
+        notes = bookkeeping_bytes(self._region.basis, len(spec.chosen))
+        context.budget.require(notes + self.least_bytes(spec.is_complex), "the export")
         targets = Targets(stored, self._overwrite, spec.inputs)
         with targets.writing(self.path), context.reporter.stage("export", total, unit) as stage:
             fields = self._quick_to_render(spec.fields.take(spec.chosen), spec.unit_norms, targets)
-            self._writer(
-                WriteJob(spec, fields.in_basis(self._region.basis), self._region, self.path, targets, context, stage)
-            )
+            fields, rendering = fields.in_basis(self._region.basis), context.reserving(notes + self.format.buffer_bytes)
+            self._writer(WriteJob(spec, fields, self._region, self.path, targets, rendering, stage))
         context.reporter.fact(f"wrote the {spec.title} to {' and '.join(map(str, targets.paths))}")
         return self.path
 
@@ -93,7 +121,8 @@ class Export:
         """Several combinations of all snapshots are made in one pass over the store, where the budget allows."""
         if not unit_norms or len(fields) < 2 or self.format.holds == "table":
             return fields
-        needed = fields.materialise_bytes() + least_product_bytes(1, 2 * len(fields), fields.basis.block_size)
+        weights = 2 * fields.materialise_bytes()  # with the temporaries that make them
+        needed = weights + least_product_bytes(1, 2 * len(fields), fields.basis.block_size)
         if needed + self.least_bytes() > self._context.budget.spare():
             return fields
         accuracy = self._stored.solution.certificate.mode_accuracy

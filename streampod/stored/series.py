@@ -1,11 +1,13 @@
 """One folder of compressed snapshots, with all that they share."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from streampod.bases.factories import factory_named
 from streampod.bases.protocol import Basis
@@ -48,17 +50,26 @@ class StoredSeries:
     def basis(self) -> Basis:
         return factory_named(self._record["kind"]).load(self._record["basis"], self.layout, self.path)
 
-    def prepare(self, budget: Budget, encoding: tuple[str, float] | None = None) -> None:
+    def prepare(
+        self, budget: Budget, encoding: tuple[str, float] | None = None, *, later: Callable[[Basis], int] | None = None
+    ) -> None:
         """Load the kernels and the grid, so that a plan can measure what is left of the budget.
 
         `encoding` is the type and the tolerance of snapshots that will be encoded otherwise than the stored ones.
+        `later` says what the caller needs beside a large grid, so that a refusal can name all of it. It gets the basis
+        on an outline of the grid: with no coordinates or cells, and any `point_order` full of zeros.
         """
-        grid = bare_layout(self._record["layout"])
+        factory, grid = factory_named(self._record["kind"]), bare_layout(self._record["layout"])
         dtype, tolerance = encoding or (grid.dtype, self.tolerance)
-        factory_named(self._record["kind"]).load_kernels(replace(grid, dtype=dtype), tolerance)
+        factory.load_kernels(replace(grid, dtype=dtype), tolerance)
         if self._layout is None and (size := layout_bytes(self.path)) > _SMALL_LAYOUT:
-            later = size + _WORK_BYTES + 4 * 8 * len(grid.fields) * math.prod(grid.shape)
-            budget.require(size, "loading the grid", later=later)
+            if later is None:
+                work = _WORK_BYTES + 4 * 8 * len(grid.fields) * math.prod(grid.shape)
+                budget.require(size, "loading the grid", later=size + work)
+            else:
+                order = np.broadcast_to(np.int64(0), grid.shape) if self._record["layout"]["point_order"] else None
+                outline = factory.load(self._record["basis"], replace(grid, point_order=order), self.path)
+                budget.require(size, "working on this grid", later=size + later(outline))
         _ = self.basis
 
     def deepen(self, layout: Layout) -> None:

@@ -35,7 +35,7 @@ def test_a_level_and_a_box(adaptive, tmp_path):
 
 
 def test_a_level_that_no_disk_holds_is_refused_but_a_box_of_it_is_not(adaptive, tmp_path):
-    with pytest.raises(streampod.InputError, match="lower --level"):
+    with pytest.raises(streampod.InputError, match="lower `level`"):
         adaptive.export(tmp_path / "a.h5", snapshots=0, level=20)
     path = adaptive.export(tmp_path / "a.npy", snapshots=0, level=20, box=np.s_[1 << 17 : (1 << 17) + 4, :4])
     assert np.load(path)[0, 0, 0] == pytest.approx(adaptive.snapshots[0][1, 0])

@@ -21,12 +21,12 @@ FILE_SUFFIXES = [".h5", ".npy", ".mat", ".nc", ".vtk", ".vti", ".vtkhdf", ".csv"
         ("a.h5", {"snapshots": [36]}, "from 0 to 35"),
         ("a.h5", {"snapshots": []}, "chooses nothing"),
         ("a.h5", {"modes": "1", "mean": True}, "one at a time"),
-        ("a.h5", {"rank": 2}, "--reconstruction"),
+        ("a.h5", {"rank": 2}, "in a `reconstruction`"),
         ("a.h5", {"reconstruction": 0, "rank": 99}, "35 modes"),
         ("a.h5", {"level": 2}, "not adaptive"),
         ("a.h5", {"box": "depth=0:2"}, "lat, lon"),
         ("a.h5", {"box": "0:2,0:2,0:2"}, "lat, lon"),
-        ("a.h5", {"box": "lon=3:3"}, "--box lon=3:3 leaves nothing"),
+        ("a.h5", {"box": "lon=3:3"}, 'box="lon=3:3" leaves nothing'),
         ("a.h5", {"box": "lon=0:6:2"}, "step"),
         ("a.h5", {"table": "spectrum"}, "CSV"),
         ("a.csv", {"snapshots": 0}, "CSV holds"),
@@ -50,7 +50,7 @@ def test_only_an_earlier_export_is_replaced_unasked(climate, tmp_path, suffix):
     path = tmp_path / f"a{suffix}"
     np.save(path, np.ones(3)) if suffix == ".npy" else path.write_text("notes")
     before = path.read_bytes()
-    with pytest.raises(InputError, match="--overwrite"):
+    with pytest.raises(InputError, match="overwrite=True"):
         climate.export(path, modes=0)
     assert path.read_bytes() == before
     first = climate.export(path, modes=0, overwrite=True).stat().st_size

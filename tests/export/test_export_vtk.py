@@ -56,6 +56,15 @@ def test_a_collection_takes_the_simplest_format_that_fits(result_on, tmp_path, g
         check_fields(read(tmp_path / entry.get("file")), grid, step)
 
 
+@pytest.mark.parametrize("grid", ["descending", "stretched", "transposed", "curvilinear"])
+@pytest.mark.parametrize("suffix", [".vtk", ".vtu", ".vtkhdf"])
+def test_arrays_that_are_written_in_many_slabs(result_on, tmp_path, monkeypatch, grid, suffix):
+    for name in ("mesh._BATCH_POINTS", "raw.COPIED_VALUES", "formats.vtk_arrays.COPIED_VALUES"):
+        monkeypatch.setattr(f"streampod.export.{name}", 4)
+    dataset = read(result_on(grid).export(tmp_path / f"a{suffix}", snapshots=2))
+    check_fields(dataset, grid, 2, "" if suffix == ".vtkhdf" else "snapshot_2_")
+
+
 @pytest.mark.parametrize("suffix", [".vtu", ".vtkhdf", ".vts"])
 def test_cells_fill_the_domain(result_on, tmp_path, suffix):
     dataset = read(result_on("stretched").export(tmp_path / f"a{suffix}", modes=0))
@@ -69,7 +78,8 @@ def test_a_format_that_cannot_hold_the_grid_names_one_that_can(result_on, tmp_pa
 
 
 @pytest.mark.parametrize("suffix", [".vtk", ".vtu", ".vtkhdf", ".xdmf"])
-def test_an_unstructured_mesh_keeps_its_cells(tmp_path, suffix):
+def test_an_unstructured_mesh_keeps_its_cells(tmp_path, monkeypatch, suffix):
+    monkeypatch.setattr("streampod.export.mesh._BATCH_POINTS", 5)
     image, appended = vtk.vtkImageData(), vtk.vtkAppendFilter()
     image.SetDimensions(4, 3, 3)
     appended.AddInputData(image)

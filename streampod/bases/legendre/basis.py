@@ -107,9 +107,12 @@ class LegendreBasis:
         return [common for part in parts if (common := overlap(self.bricks.box(part), box))]
 
     def render_bytes(self, count: int) -> int:
-        """Each further field adds its values and its tree."""
+        """Each further field adds its values, its tree, and a product that is being added to a strip of that."""
         first = expansion_bytes(self.bricks, self.preprocessing.dtype, self.has_reference, self._record["weighted"])
-        return first + 8 * (count - 1) * (self.bricks.values + self.bricks.work_values) + 4 * MIB * (count > 1)
+        if count == 1:
+            return first
+        tree = self.bricks.work_values
+        return first + 4 * MIB + 8 * (count - 1) * (self.bricks.values + tree + min(tree, MIB // 64))
 
     def render(self, terms: Terms, box: Box) -> Floats:
         out = np.empty((len(terms.offsets), self.bricks.fields, *box_shape(box)))

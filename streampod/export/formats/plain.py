@@ -7,6 +7,7 @@ import numpy as np
 
 from streampod.errors import InputError
 from streampod.export.job import WriteJob
+from streampod.export.labelled import real_parts
 from streampod.export.raw import RawArray, npy_header
 
 _BATCH_VALUES = 1 << 14
@@ -25,8 +26,7 @@ def write_csv(job: WriteJob) -> None:
     columns: dict[str, np.ndarray] = {}
     along = {name: table.values for name, table in spec.tables.items() if table.axes == (spec.axis,)}
     for name, values in (spec.columns or along).items():
-        parts = {"_real": values.real, "_imag": values.imag} if np.iscomplexobj(values) else {"": values}
-        columns |= {_inert(name + ending): part for ending, part in parts.items()}
+        columns |= {_inert(name + ending): take(values) for ending, take in real_parts(values.dtype).items()}
     if not columns:
         raise InputError(f"{job.target}: there is no table for the {spec.title}. Export it as .h5 or .nc.")
     # CSV has no place for a signature, so an earlier export is known by its first columns.

@@ -5,20 +5,19 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from streampod.errors import InputError, import_extra
+from streampod.errors import InputError
 from streampod.export.job import WriteJob
+from streampod.runtime.budget import MIB
 
 
 class OutputFormat(NamedTuple):
     suffixes: str  # separated by blanks
     writer: str  # module.function, in this package
     holds: str = "dense"  # "dense" fields, fields on their "blocks", or just a "table"
-    library: tuple[str, str] | None = None  # a module that the writer needs, and the extra that brings it, if any
+    buffer_bytes: int = 8 * MIB  # what the writer and its library hold, beside the values that they are given
 
     def load(self) -> Callable[[WriteJob], None]:
         """Import the writer with its library, before the memory floor is measured."""
-        if self.library:
-            import_extra(*self.library, f"Writing {self.suffixes}")
         module, function = self.writer.split(".")
         return getattr(importlib.import_module(f"{__package__}.{module}"), function)  # type: ignore[no-any-return]
 
@@ -29,8 +28,8 @@ FORMATS = (
     OutputFormat(".npy", "plain.write_npy"),
     OutputFormat(".csv", "plain.write_csv", holds="table"),
     OutputFormat(".mat", "matlab.write_mat"),
-    OutputFormat(".nc", "cf.write_netcdf", library=("netCDF4", "netcdf")),
-    OutputFormat(".zarr", "cf.write_zarr", library=("zarr", "all")),
+    OutputFormat(".nc", "netcdf.write_netcdf"),
+    OutputFormat(".zarr", "zarr_group.write_zarr", buffer_bytes=24 * MIB),
     OutputFormat(".vtk", "vtk_legacy.write_legacy"),
     OutputFormat(".vtkhdf", "vtk_hdf.write_vtkhdf"),
     OutputFormat(".vtkhdf", "vtk_amr.write_amr", holds="blocks"),

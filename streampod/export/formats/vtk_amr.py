@@ -9,24 +9,24 @@ import numpy as np
 
 from streampod.core.trees import BlockField
 from streampod.export.blocks import block_parts, xyz
-from streampod.export.formats.hdf5 import new_hdf5
+from streampod.export.formats.hdf5 import reserve_dataset, signed_hdf5
 from streampod.export.formats.vtk_hdf import ILLEGAL, add_steps
 from streampod.export.job import WriteJob
 from streampod.export.labelled import Names
-
-_COPIED_VALUES = 1 << 18
+from streampod.export.raw import COPIED_VALUES
+from streampod.store.hdf5_files import NewHdf5, new_hdf5
 
 
 def write_amr(job: WriteJob) -> None:
     """Each entry is written alone, on its own blocks, and then added as a time step."""
     names = list(map(Names(illegal=ILLEGAL).new, job.layout.fields))
     path, step = job.targets.claim(job.target), job.targets.scratch(job.target) / "step.vtkhdf"
-    with new_hdf5(path, job) as file:
+    with signed_hdf5(path, job) as file:
         root, boxes, values = file.create_group("VTKHDF"), [], []
         for place in range(job.count):
             for ending, fields in block_parts(job, place):
                 write_amr_step(fields, names, step)
-                _add_step(root, step, ending)
+                _add_step(file, step, ending)
             levels = [root[f"Level{level}"] for level in range(len(root))]
             boxes.append([len(level["AMRBox"]) for level in levels])
             values.append([len(next(iter(level["PointData"].values()))) for level in levels])
@@ -41,7 +41,7 @@ def write_amr_step(fields: Iterable[BlockField], names: Sequence[str], path: Pat
     VTK reads only 3D boxes, and hides a coarse cell only under boxes at least two cells thick. So a 2D block is two
     cells thick, around z = 0.
     """
-    with h5py.File(path, "w", locking=False) as file:
+    with new_hdf5(path) as file:
         root = file.create_group("VTKHDF")
         for name, field in zip(names, fields, strict=True):
             domain = field.domain
@@ -49,13 +49,16 @@ def write_amr_step(fields: Iterable[BlockField], names: Sequence[str], path: Pat
             size = layers * math.prod(count + 1 for count in domain.intervals)
             root.attrs.update({"Version": [2, 0], "Type": np.bytes_("OverlappingAMR"), "Origin": [0, 0, floor]})
             for level, own in enumerate(field.levels):
-                group = root[f"Level{level}"] if f"Level{level}" in root else _new_level(root, field, level)
-                array = group["PointData"].create_dataset(name, (len(own.corners) * size,), "f8")
+                if f"Level{level}" not in root:
+                    _add_level(root, field, level)
+                array = reserve_dataset(file, f"VTKHDF/Level{level}/PointData/{name}", (len(own.corners) * size,))
                 for batch, values in field.values(level):
-                    array[batch.start * size : batch.stop * size] = values[:, None].repeat(layers, axis=1).ravel()
+                    array[(slice(batch.start * size, batch.stop * size),)] = (
+                        values[:, None].repeat(layers, axis=1).ravel()
+                    )
 
 
-def _new_level(root: h5py.Group, field: BlockField, level: int) -> h5py.Group:
+def _add_level(root: h5py.Group, field: BlockField, level: int) -> None:
     domain, corners, group = field.domain, field.levels[level].corners, root.create_group(f"Level{level}")
     group.attrs["Spacing"] = xyz(domain.spacing(level), min(domain.spacing(level)))
     boxes = np.full((len(corners), 3, 2), [2**level - 1, 2**level], "i4")  # first and last cell
@@ -63,33 +66,34 @@ def _new_level(root: h5py.Group, field: BlockField, level: int) -> h5py.Group:
     group["AMRBox"] = boxes.reshape(-1, 6)
     for kind in ("PointData", "CellData", "FieldData"):
         group.create_group(kind)
-    return group
 
 
-def _add_step(root: h5py.Group, path: Path, ending: str) -> None:
-    with h5py.File(path, "r", locking=False) as file:
-        root.attrs.update({**file["VTKHDF"].attrs, "Version": [2, 3]})
-        for name, level in file["VTKHDF"].items():
+def _add_step(file: NewHdf5, path: Path, ending: str) -> None:
+    root = file["VTKHDF"]
+    with h5py.File(path, "r", locking=False) as step:
+        root.attrs.update({**step["VTKHDF"].attrs, "Version": [2, 3]})
+        for name, level in step["VTKHDF"].items():
             group = root.require_group(name)
             group.attrs.update(level.attrs)
             for kind in ("PointData", "CellData", "FieldData"):
                 group.require_group(kind)
             if ending != "_imag":
-                _append(group, "AMRBox", level["AMRBox"])
+                _append(file, group, "AMRBox", level["AMRBox"])
             for field, array in level["PointData"].items():
-                _append(group["PointData"], field + ending, array)
+                _append(file, group["PointData"], field + ending, array)
 
 
-def _append(group: h5py.Group, name: str, rows: h5py.Dataset) -> None:
+def _append(file: NewHdf5, group: h5py.Group, name: str, rows: h5py.Dataset) -> None:
     if name not in group:
         rest = rows.shape[1:]
         chunks = (256, *rest) if rest else (1 << 13,)
         group.create_dataset(name, (0, *rest), rows.dtype, chunks=chunks, maxshape=(None, *rest))
     dataset, end = group[name], len(group[name])
     dataset.resize(end + len(rows), axis=0)
-    for first in range(0, len(rows), _COPIED_VALUES):
-        batch = rows[first : first + _COPIED_VALUES]
+    for first in range(0, len(rows), COPIED_VALUES):
+        batch = rows[first : first + COPIED_VALUES]
         dataset[end + first : end + first + len(batch)] = batch
+        file.check()
 
 
 def _index_steps(root: h5py.Group, steps: h5py.Group, boxes: list[list[int]], values: list[list[int]]) -> None:

@@ -1,14 +1,15 @@
 """What all VTK formats share: the point arrays that the fields become, and filling them and the mesh's arrays."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from streampod.core.arrays import Box
+from streampod.core.arrays import Box, row_slabs
 from streampod.export.job import WriteJob
-from streampod.export.labelled import Names
-from streampod.export.mesh import Mesh, vectors_of
+from streampod.export.labelled import Names, real_parts
+from streampod.export.mesh import Line, Mesh, line_batches, vectors_of
+from streampod.export.raw import COPIED_VALUES, RawArray
 
 Assign = Callable[[int, int, Box, np.ndarray], None]
 """Takes an entry's place, a channel's number, a box of the mesh and the values (k, j, i, components)."""
@@ -34,7 +35,7 @@ class Channel(NamedTuple):
 def channels_of(job: WriteJob, names: Names) -> list[Channel]:
     layout = job.layout
     groups = [*((name, (field,)) for field, name in enumerate(layout.fields)), *vectors_of(layout).items()]
-    parts = {"_real": np.real, "_imag": np.imag} if job.spec.is_complex else {"": np.real}
+    parts = real_parts(job.spec.fields.dtype)
     return [
         Channel(names.new(name + ending), fields, part) for name, fields in groups for ending, part in parts.items()
     ]
@@ -45,24 +46,34 @@ def array_name(job: WriteJob, place: int, channel: Channel) -> str:
     return f"{job.spec.entry_name(place)}_{channel.name}"
 
 
-def fill_channels(
-    job: WriteJob, mesh: Mesh, channels: Sequence[Channel], assign: Assign, places: Sequence[int] | None = None
-) -> None:
+def fill_channels(job: WriteJob, mesh: Mesh, channels: Sequence[Channel], assign: Assign) -> None:
     def sink(place: int, box: Box, values: np.ndarray) -> None:
         within, arranged = mesh.arrange(box, values)
-        for number, channel in enumerate(channels):
-            assign(place, number, within, channel.pick(arranged))
+        for slab in row_slabs(arranged.shape[:3], COPIED_VALUES):
+            part = tuple(slice(a.start + b.start, a.start + b.stop) for a, b in zip(within, slab, strict=True))
+            for number, channel in enumerate(channels):
+                assign(place, number, part, channel.pick(arranged[slab]))
 
-    job.fill(sink, places)
+    job.fill(sink)
 
 
-def fill_points(mesh: Mesh, assign: Callable[[Box, np.ndarray], None]) -> None:
+def fill_line(array: RawArray, line: Line) -> None:
+    for run, values in line_batches(line):
+        array[run] = values
+
+
+def fill_points(array: RawArray, mesh: Mesh) -> None:
+    """The array is (k, j, i, 3)."""
     for box in mesh.batches():
-        assign(*mesh.arrange(box, mesh.positions_in(box)))
+        within, positions = mesh.arrange(box, mesh.positions_in(box))
+        array[within] = positions
 
 
-def fill_cells(mesh: Mesh, connectivity: Any, offsets: Any, types: Any, *, leading_zero: bool = True) -> None:
+def fill_cells(mesh: Mesh, connectivity: RawArray, offsets: RawArray, types: RawArray) -> None:
+    """`offsets` may have room for the first one, which is zero, or only for each cell's end."""
+    lacks_zero = offsets.shape == types.shape
     for first, corners, bounds, kinds in mesh.cell_batches():
         connectivity[(slice(int(bounds[0]), int(bounds[-1])),)] = corners
-        offsets[(slice(first, first + len(kinds) + leading_zero),)] = bounds if leading_zero else bounds[1:]
+        kept = bounds[1:] if lacks_zero else bounds
+        offsets[(slice(first, first + len(kept)),)] = kept
         types[(slice(first, first + len(kinds)),)] = kinds

@@ -3,7 +3,17 @@
 from typing import BinaryIO
 from urllib.parse import quote
 
-from streampod.export.formats.vtk_arrays import array_name, channels_of, fill_cells, fill_channels, fill_points
+import numpy as np
+
+from streampod.core.arrays import Box
+from streampod.export.formats.vtk_arrays import (
+    array_name,
+    channels_of,
+    fill_cells,
+    fill_channels,
+    fill_line,
+    fill_points,
+)
 from streampod.export.job import WriteJob
 from streampod.export.labelled import UNPRINTABLE, Names
 from streampod.export.markup import spaced
@@ -21,18 +31,17 @@ def write_legacy(job: WriteJob) -> None:
         file.write(f"# vtk DataFile Version {version}\n{SIGNATURE}\nBINARY\nDATASET {_TYPES[mesh.kind]}\n".encode())
         _write_geometry(file, mesh)
         file.write(f"POINT_DATA {mesh.points}\nFIELD FieldData {job.count * len(channels)}\n".encode())
-        slots = [
-            [
-                _array(
-                    file,
-                    f"{quote(array_name(job, place, own), safe='')} {len(own.fields)} {mesh.points} double",
-                    (*mesh.shape, len(own.fields)),
-                )
-                for own in channels
-            ]
-            for place in range(job.count)
-        ]
-        fill_channels(job, mesh, channels, lambda place, own, box, values: slots[place][own].__setitem__(box, values))
+        offsets = np.empty((job.count, len(channels)), np.int64)
+        for place, number in np.ndindex(offsets.shape):
+            name, components = quote(array_name(job, place, channels[number]), safe=""), len(channels[number].fields)
+            heading = f"{name} {components} {mesh.points} double"
+            offsets[place, number] = _array(file, heading, (*mesh.shape, components)).offset
+
+        def assign(place: int, channel: int, box: Box, values: np.ndarray) -> None:
+            shape = (*mesh.shape, values.shape[-1])
+            RawArray(file, int(offsets[place, channel]), shape, np.dtype(">f8"))[box] = values
+
+        fill_channels(job, mesh, channels, assign)
 
 
 def _array(file: BinaryIO, heading: str, shape: tuple[int, ...], dtype: str = ">f8") -> RawArray:
@@ -49,9 +58,9 @@ def _write_geometry(file: BinaryIO, mesh: Mesh) -> None:
         file.write(f"ORIGIN {spaced(mesh.origin)}\nSPACING {spaced(mesh.spacing)}\n".encode())
     elif mesh.kind == GridType.STRETCHED:
         for letter, line in zip("XYZ", mesh.lines, strict=True):
-            _array(file, f"{letter}_COORDINATES {len(line)} double", line.shape)[()] = line
+            fill_line(_array(file, f"{letter}_COORDINATES {len(line)} double", (len(line),)), line)
     else:
-        fill_points(mesh, _array(file, f"POINTS {mesh.points} double", (*mesh.shape, 3)).__setitem__)
+        fill_points(_array(file, f"POINTS {mesh.points} double", (*mesh.shape, 3)), mesh)
     if mesh.kind == GridType.UNSTRUCTURED:
         count, corners = mesh.cell_sizes
         offsets = _array(file, f"CELLS {count + 1} {corners}\nOFFSETS vtktypeint64", (count + 1,), ">i8")

@@ -1,14 +1,22 @@
 """VTK's XML formats with raw appended arrays, and ParaView's collections of them."""
 
+import itertools
 import math
-from collections.abc import Sequence
-from pathlib import Path
-from typing import Any, BinaryIO
+from collections.abc import Callable, Iterable, Iterator
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
+from streampod.core.arrays import Box, Ints
 from streampod.errors import InputError
-from streampod.export.formats.vtk_arrays import array_name, channels_of, fill_cells, fill_channels, fill_points
+from streampod.export.formats.vtk_arrays import (
+    array_name,
+    channels_of,
+    fill_cells,
+    fill_channels,
+    fill_line,
+    fill_points,
+)
 from streampod.export.job import WriteJob
 from streampod.export.labelled import UNPRINTABLE, Names
 from streampod.export.markup import PROLOGUE, as_text, spaced
@@ -20,32 +28,26 @@ _TYPES = ("ImageData", "RectilinearGrid", "StructuredGrid", "UnstructuredGrid")
 _NUMBER_TYPES = {"<f8": "Float64", "<i8": "Int64", "u1": "UInt8"}
 
 
-class _Appendix:
-    """The arrays behind the XML, in the order in which they were declared."""
+class _Appended(NamedTuple):
+    """An array behind the XML, after its length in 8 bytes. One of several axes has its components along the last."""
 
-    def __init__(self) -> None:
-        self._arrays: list[tuple[tuple[int, ...], str, int]] = []
-        self._offset = 0
+    name: str
+    shape: tuple[int, ...]
+    dtype: str = "<f8"
 
-    def declare(self, name: str, shape: tuple[int, ...], dtype: str = "<f8") -> str:
-        """An array of several axes has its components along the last."""
-        size = np.dtype(dtype).itemsize * math.prod(shape)
-        element = (
-            f'<DataArray type="{_NUMBER_TYPES[dtype]}" Name="{as_text(name)}" format="appended" '
-            f'NumberOfComponents="{shape[-1] if len(shape) > 1 else 1}" offset="{self._offset}"/>\n'
+    @property
+    def size(self) -> int:
+        return np.dtype(self.dtype).itemsize * math.prod(self.shape)
+
+    def element(self, offset: int) -> str:
+        return (
+            f'<DataArray type="{_NUMBER_TYPES[self.dtype]}" Name="{as_text(self.name)}" format="appended" '
+            f'NumberOfComponents="{self.shape[-1] if len(self.shape) > 1 else 1}" offset="{offset}"/>\n'
         )
-        self._arrays.append((shape, dtype, size))
-        self._offset += 8 + size
-        return element
 
-    def reserve(self, file: BinaryIO) -> list[RawArray]:
-        file.write(b'<AppendedData encoding="raw">\n_')
-        arrays = []
-        for shape, dtype, size in self._arrays:
-            file.write(size.to_bytes(8, "little"))
-            arrays.append(RawArray.reserve(file, shape, dtype))
-        file.write(b"\n</AppendedData>\n</VTKFile>\n")
-        return arrays
+    def reserve(self, file: BinaryIO) -> RawArray:
+        file.write(self.size.to_bytes(8, "little"))
+        return RawArray.reserve(file, self.shape, self.dtype)
 
 
 def write_xml(job: WriteJob) -> None:
@@ -55,66 +57,102 @@ def write_xml(job: WriteJob) -> None:
             f"{job.target}: the grid is {mesh.kind.name.lower()}, which {_SUFFIXES[kind]} cannot hold. "
             f"Use {_SUFFIXES[mesh.kind]}, or .pvd, which chooses by itself."
         )
-    _write_file(job, job.targets.claim(job.target), mesh, kind, range(job.count), step=False)
+    channels = channels_of(job, Names(illegal=UNPRINTABLE))
+
+    def point_arrays() -> Iterator[_Appended]:
+        for place, own in itertools.product(range(job.count), channels):
+            yield _Appended(array_name(job, place, own), (*mesh.shape, len(own.fields)))
+
+    with job.targets.claim(job.target).open("wb") as file:
+        offsets = _lay_out(file, mesh, kind, point_arrays).reshape(job.count, len(channels))
+
+        def assign(place: int, channel: int, box: Box, values: np.ndarray) -> None:
+            _assign(file, offsets[place, channel], mesh, box, values)
+
+        fill_channels(job, mesh, channels, assign)
 
 
 def write_collection(job: WriteJob) -> None:
     """A time step for each entry, in a folder beside the target."""
     mesh, folder = Mesh(job.layout), job.target.with_name(f"{job.target.stem}_steps")
-    path, temporary = job.targets.claim(job.target), job.targets.claim(folder, folder=True)
-    with path.open("w", encoding="utf-8") as file:
-        file.write(f'{PROLOGUE}<VTKFile type="Collection" version="1.0">\n<Collection>\n')
+    path, draft = job.targets.claim(job.target), job.targets.claim(folder, folder=True)
+    channels = channels_of(job, Names(illegal=UNPRINTABLE))
+    point_arrays = [_Appended(own.name, (*mesh.shape, len(own.fields))) for own in channels]
+
+    def step_name(place: int) -> str:
+        return f"{job.spec.entry_name(place)}{_SUFFIXES[mesh.kind]}"
+
+    with path.open("w", encoding="utf-8") as collection:
+        collection.write(f'{PROLOGUE}<VTKFile type="Collection" version="1.0">\n<Collection>\n')
         for place, time in enumerate(job.spec.step_values().tolist()):
-            name = f"{job.spec.entry_name(place)}{_SUFFIXES[mesh.kind]}"
-            _write_file(job, temporary / name, mesh, mesh.kind, [place], step=True)
-            file.write(f'<DataSet timestep="{time}" file="{as_text(folder.name)}/{name}"/>\n')
-        file.write("</Collection>\n</VTKFile>\n")
+            with (draft / step_name(place)).open("wb") as file:
+                offsets = _lay_out(file, mesh, mesh.kind, lambda: point_arrays)  # which are the same for all steps
+            collection.write(f'<DataSet timestep="{time}" file="{as_text(folder.name)}/{step_name(place)}"/>\n')
+            job.advance(0)
+        collection.write("</Collection>\n</VTKFile>\n")
+
+    def assign(place: int, channel: int, box: Box, values: np.ndarray) -> None:
+        with (draft / step_name(place)).open("r+b", buffering=0) as file:
+            _assign(file, offsets[channel], mesh, box, values)
+
+    fill_channels(job, mesh, channels, assign)
 
 
-def _write_file(job: WriteJob, path: Path, mesh: Mesh, kind: GridType, places: Sequence[int], step: bool) -> None:
-    appendix, channels = _Appendix(), channels_of(job, Names(illegal=UNPRINTABLE))
-    arrays = "".join(
-        appendix.declare(own.name if step else array_name(job, place, own), (*mesh.shape, len(own.fields)))
-        for place in places
-        for own in channels
+def _assign(file: BinaryIO, offset: int, mesh: Mesh, box: Box, values: np.ndarray) -> None:
+    RawArray(file, int(offset), (*mesh.shape, values.shape[-1]), np.dtype("<f8"))[box] = values
+
+
+def _lay_out(file: BinaryIO, mesh: Mesh, kind: GridType, point_arrays: Callable[[], Iterable[_Appended]]) -> Ints:
+    """Write all but the values of the point arrays, of which there may be very many, and return their offsets."""
+    (whole, piece), geometry, offset = _extents(mesh, kind), _geometry(mesh, kind), 0
+    file.write(
+        f'{PROLOGUE}<VTKFile type="{_TYPES[kind]}" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n'
+        f"<{_TYPES[kind]}{whole}>\n<Piece {piece}>\n".encode()
     )
-    whole, piece, geometry = _geometry(mesh, kind, appendix)
-    with path.open("wb") as file:
-        file.write(
-            f'{PROLOGUE}<VTKFile type="{_TYPES[kind]}" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n'
-            f"<{_TYPES[kind]}{whole}>\n<Piece {piece}>\n<PointData>\n{arrays}</PointData>\n{geometry}</Piece>\n"
-            f"</{_TYPES[kind]}>\n".encode()
-        )
-        slots = appendix.reserve(file)
-        rest = slots[len(places) * len(channels) :]
-        if kind == GridType.STRETCHED:
-            for slot, line in zip(rest, mesh.lines, strict=True):
-                slot[()] = line
-        elif kind > GridType.STRETCHED:
-            fill_points(mesh, rest[0].__setitem__)
-        if kind == GridType.UNSTRUCTURED:
-            fill_cells(mesh, *rest[1:], leading_zero=False)
-
-        def assign(place: int, channel: int, box: Any, values: np.ndarray) -> None:
-            slots[(place - places[0]) * len(channels) + channel][box] = values
-
-        fill_channels(job, mesh, channels, assign, places)
+    for tag, arrays in {"PointData": point_arrays(), **geometry}.items():
+        file.write(f"<{tag}>\n".encode())
+        for array in arrays:
+            file.write(array.element(offset).encode())
+            offset += 8 + array.size
+        file.write(f"</{tag}>\n".encode())
+    file.write(f'</Piece>\n</{_TYPES[kind]}>\n<AppendedData encoding="raw">\n_'.encode())
+    offsets = np.fromiter((array.reserve(file).offset for array in point_arrays()), np.int64)
+    reserved = {tag: [array.reserve(file) for array in arrays] for tag, arrays in geometry.items()}
+    file.write(b"\n</AppendedData>\n</VTKFile>\n")
+    if "Coordinates" in reserved:
+        for coordinates, line in zip(reserved["Coordinates"], mesh.lines, strict=True):
+            fill_line(coordinates, line)
+    if "Points" in reserved:
+        fill_points(reserved["Points"][0], mesh)
+    if "Cells" in reserved:
+        fill_cells(mesh, *reserved["Cells"])
+    return offsets
 
 
-def _geometry(mesh: Mesh, kind: GridType, appendix: _Appendix) -> tuple[str, str, str]:
-    """The attributes of the data set and of its piece, and the piece's elements."""
+def _extents(mesh: Mesh, kind: GridType) -> tuple[str, str]:
+    """The attributes of the data set, and of its piece."""
+    if kind == GridType.UNSTRUCTURED:
+        return "", f'NumberOfPoints="{mesh.points}" NumberOfCells="{mesh.cell_sizes[0]}"'
     extent = spaced(bound for length in mesh.shape[::-1] for bound in (0, length - 1))
-    whole, piece = f' WholeExtent="{extent}"', f'Extent="{extent}"'
+    whole = f' WholeExtent="{extent}"'
     if kind == GridType.UNIFORM:
-        return f'{whole} Origin="{spaced(mesh.origin)}" Spacing="{spaced(mesh.spacing)}"', piece, ""
+        whole += f' Origin="{spaced(mesh.origin)}" Spacing="{spaced(mesh.spacing)}"'
+    return whole, f'Extent="{extent}"'
+
+
+def _geometry(mesh: Mesh, kind: GridType) -> dict[str, list[_Appended]]:
+    """The arrays of the piece's further elements, by their tags."""
+    if kind == GridType.UNIFORM:
+        return {}
     if kind == GridType.STRETCHED:
-        names = (name or letter for name, letter in zip(mesh.names, "xyz", strict=True))
-        lines = "".join(appendix.declare(name, line.shape) for name, line in zip(names, mesh.lines, strict=True))
-        return whole, piece, f"<Coordinates>\n{lines}</Coordinates>\n"
-    points = f"<Points>\n{appendix.declare('Points', (*mesh.shape, 3))}</Points>\n"
-    if kind == GridType.CURVILINEAR:
-        return whole, piece, points
-    count, corners = mesh.cell_sizes
-    lists = (("connectivity", (corners,), "<i8"), ("offsets", (count,), "<i8"), ("types", (count,), "u1"))
-    cells = "".join(appendix.declare(*entry) for entry in lists)
-    return "", f'NumberOfPoints="{mesh.points}" NumberOfCells="{count}"', f"{points}<Cells>\n{cells}</Cells>\n"
+        lines = zip(mesh.names, "xyz", mesh.lines, strict=True)
+        return {"Coordinates": [_Appended(name or letter, (len(line),)) for name, letter, line in lines]}
+    geometry = {"Points": [_Appended("Points", (*mesh.shape, 3))]}
+    if kind == GridType.UNSTRUCTURED:
+        count, corners = mesh.cell_sizes
+        geometry["Cells"] = [
+            _Appended("connectivity", (corners,), "<i8"),
+            _Appended("offsets", (count,), "<i8"),
+            _Appended("types", (count,), "u1"),
+        ]
+    return geometry

@@ -7,12 +7,15 @@ import h5py
 import numpy as np
 
 from streampod.core.trees import BlockDomain, BlockField, BlockLevel
+from streampod.errors import explain_system_error
 from streampod.export.blocks import block_parts, require_whole_domain, xyz
 from streampod.export.job import WriteJob
 from streampod.export.labelled import Names
 from streampod.export.spec import SIGNATURE
+from streampod.export.targets import FREE_SPACE
 from streampod.sources.formats.wabbit import DIGIT_BITS
 from streampod.store.drafts import drafting
+from streampod.store.hdf5_files import NewHdf5, new_hdf5
 
 WABBIT_VERSION = 20240410
 
@@ -26,8 +29,10 @@ def write_wabbit_folder(job: WriteJob) -> None:
     stamps = times if (np.diff(times) > 2e-6).all() else np.arange(len(times))  # names resolve a millionth
     for place, (time, stamp) in enumerate(zip(times.tolist(), stamps.tolist(), strict=True)):
         for ending, fields in block_parts(job, place):
-            paths = [folder / wabbit_name(prefix + ending, stamp) for prefix in prefixes]
-            write_wabbit(fields, paths, time=time, iteration=int(job.spec.chosen[place]), signed=True)
+            for prefix, field in zip(prefixes, fields, strict=True):
+                with new_hdf5(folder / wabbit_name(prefix + ending, stamp)) as file:
+                    file.attrs["source"] = SIGNATURE
+                    _write_field(file, field, time, int(job.spec.chosen[place]))
         job.advance(1)
 
 
@@ -35,24 +40,22 @@ def wabbit_name(prefix: str, time: float) -> str:
     return f"{prefix}_{round(time * 1e6):012d}.h5"
 
 
-def write_wabbit(
-    fields: Iterable[BlockField], paths: Sequence[Path], *, time: float = 0.0, iteration: int = 0, signed: bool = False
-) -> None:
-    """One file for each field, which appears only when it is complete. A `signed` one says that it is an export."""
+def write_wabbit(fields: Iterable[BlockField], paths: Sequence[Path], *, time: float = 0.0, iteration: int = 0) -> None:
+    """One file for each field, which appears only when it is complete."""
     for path, field in zip(paths, fields, strict=True):
-        with drafting(path) as draft, h5py.File(draft, "w", locking=False) as file:
-            file.attrs.update({"source": SIGNATURE} if signed else {})
-            _write_leaves(lay_out_wabbit(file, field.domain, field.levels, time, iteration, field.symmetric), field)
+        with explain_system_error(path, FREE_SPACE), drafting(path) as draft, new_hdf5(draft) as file:
+            _write_field(file, field, time, iteration)
 
 
-def _write_leaves(blocks: h5py.Dataset, field: BlockField) -> None:
-    written = 0
+def _write_field(file: NewHdf5, field: BlockField, time: float, iteration: int) -> None:
+    blocks, written = lay_out_wabbit(file, field.domain, field.levels, time, iteration, field.symmetric), 0
     for level, own in enumerate(field.levels):
         is_leaf = own.is_leaf
         for batch, values in field.values(level) if is_leaf.any() else ():
             leaves = values[is_leaf[batch]]
             blocks[written : written + len(leaves)] = leaves
             written += len(leaves)
+            file.check()
 
 
 def lay_out_wabbit(

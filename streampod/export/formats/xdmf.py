@@ -7,15 +7,17 @@ import h5py
 import numpy as np
 
 from streampod.errors import InputError
-from streampod.export.formats.hdf5 import new_hdf5, write_stack
+from streampod.export.formats.hdf5 import reserve_dataset, signed_hdf5, write_stack
+from streampod.export.formats.vtk_arrays import fill_line
 from streampod.export.job import WriteJob
 from streampod.export.markup import PROLOGUE, as_text, spaced
 from streampod.export.mesh import GridType, Mesh
 from streampod.export.targets import is_ours
+from streampod.store.hdf5_files import NewHdf5
 
-# XDMF's numbers for VTK's cell types. Lines and polygons are followed by their number of points.
+# XDMF's numbers for VTK's cell types.
 _CELL_TYPES = {1: 1, 2: 1, 3: 2, 4: 2, 7: 3, 5: 4, 8: 5, 9: 5, 10: 6, 14: 7, 13: 8, 11: 9, 12: 9}
-_LAST_COUNTED_TYPE = 3
+_COUNTED_TYPES = (1, 2, 3, 4, 7)  # vertices, lines and polygons, which are followed by their number of points
 _ZIGZAG_TYPES = (8, 11)  # pixels and voxels number their corners row by row
 
 
@@ -24,12 +26,12 @@ def write_hdf5(job: WriteJob) -> None:
     description = job.target.with_suffix(".xdmf")
     path = job.targets.claim(job.target)
     foreign = description.exists() and not is_ours(description)
-    if foreign:  # also with --overwrite, which was meant for the file that the user named
+    if foreign:  # also with `overwrite`, which was meant for the file that the user named
         job.context.reporter.notice(f"{description} is no export of streampod, so it is left as it is.")
     elif not _obstacle(job, job.target):
         _write_both(job, job.target, description)
         return
-    with new_hdf5(path, job) as file:
+    with signed_hdf5(path, job) as file:
         write_stack(file, job)
     if description.is_file() and not foreign:
         description.unlink()  # it described the file that is being replaced
@@ -51,10 +53,10 @@ def _obstacle(job: WriteJob, data: Path) -> str | None:
 
 def _write_both(job: WriteJob, data: Path, description: Path) -> None:
     data_path, description_path = job.targets.claim(data), job.targets.claim(description)
-    with new_hdf5(data_path, job) as file:
+    with signed_hdf5(data_path, job) as file:
         write_stack(file, job)
         mesh = Mesh(job.layout, rising=False)
-        geometry, shape = _write_mesh(file.create_group("mesh"), mesh, data.name)
+        geometry, shape = _write_mesh(file, mesh, data.name)
         with description_path.open("w", encoding="utf-8") as text:
             text.writelines(_document(job, geometry, shape, _item(file[job.spec.name], data.name)))
 
@@ -67,38 +69,50 @@ def _item(dataset: h5py.Dataset, file_name: str) -> str:
     )
 
 
-def _write_mesh(group: h5py.Group, mesh: Mesh, file_name: str) -> tuple[str, tuple[int, ...]]:
+def _write_mesh(file: NewHdf5, mesh: Mesh, file_name: str) -> tuple[str, tuple[int, ...]]:
     """The topology and geometry elements, and the shape of a field on them."""
     if mesh.lines and mesh.in_array_order:
-        lines = [group.create_dataset(name, data=line) for name, line in zip("xyz", mesh.lines, strict=True)]
-        items = "".join(_item(line, file_name) for line in lines)
+        for letter, line in zip("xyz", mesh.lines, strict=True):
+            fill_line(reserve_dataset(file, f"mesh/{letter}", (len(line),)), line)
+        items = "".join(_item(file[f"mesh/{letter}"], file_name) for letter in "xyz")
         topology = f'<Topology TopologyType="3DRectMesh" Dimensions="{spaced(mesh.shape)}"/>'
         return f'{topology}\n<Geometry GeometryType="VXVYVZ">{items}</Geometry>', mesh.shape
     # The values cannot be turned, so each point gets its position.
     whole = mesh.layout.shape
-    points = group.create_dataset("points", (*whole, 3), "f8")
+    points = reserve_dataset(file, "mesh/points", (*whole, 3))
     for box in mesh.batches():
         points[box] = np.moveaxis(mesh.positions_in(box), 0, -1)
-    geometry = f'<Geometry GeometryType="XYZ">{_item(points, file_name)}</Geometry>'
-    cells = mesh.layout.cells
+    geometry = f'<Geometry GeometryType="XYZ">{_item(file["mesh/points"], file_name)}</Geometry>'
     if mesh.kind != GridType.UNSTRUCTURED:
         shape = (1, 1, 1, *(length for length in whole if length > 1))[-3:]
         return f'<Topology TopologyType="3DSMesh" Dimensions="{spaced(shape)}"/>\n{geometry}', shape
-    if cells and np.isin(cells["types"], list(_CELL_TYPES)).all():
-        kind, count, numbers = 'TopologyType="Mixed"', len(cells["types"]), _mixed_cells(**cells)
-    else:
-        kind, count, numbers = 'TopologyType="Polyvertex" NodesPerElement="1"', mesh.points, np.arange(mesh.points)
-    item = _item(group.create_dataset("cells", data=numbers), file_name)
-    return f'<Topology {kind} NumberOfElements="{count}">{item}</Topology>\n{geometry}', (mesh.points,)
+    attributes = _write_cells(file, mesh)
+    return f"<Topology {attributes}>{_item(file['mesh/cells'], file_name)}</Topology>\n{geometry}", (mesh.points,)
+
+
+def _write_cells(file: NewHdf5, mesh: Mesh) -> str:
+    """Returns the topology's attributes. Unless XDMF knows all types of the cells, each point is a cell."""
+    if not mesh.layout.cells or not all(np.isin(types, list(_CELL_TYPES)).all() for *_, types in mesh.cell_batches()):
+        fill_line(reserve_dataset(file, "mesh/cells", (mesh.points,), "i8"), range(mesh.points))
+        return f'TopologyType="Polyvertex" NodesPerElement="1" NumberOfElements="{mesh.points}"'
+    count, corners = mesh.cell_sizes
+    counted = sum(int(np.isin(types, _COUNTED_TYPES).sum()) for *_, types in mesh.cell_batches())
+    array, written = reserve_dataset(file, "mesh/cells", (count + counted + corners,), "i8"), 0
+    for _, connectivity, offsets, types in mesh.cell_batches():
+        numbers = _mixed_cells(connectivity, offsets - offsets[0], types)
+        array[(slice(written, written + len(numbers)),)] = numbers
+        written += len(numbers)
+    return f'TopologyType="Mixed" NumberOfElements="{count}"'
 
 
 def _mixed_cells(connectivity: np.ndarray, offsets: np.ndarray, types: np.ndarray) -> np.ndarray:
+    """One list with each cell's type, for some types its number of points, and its points."""
     numbers = np.zeros(max(_CELL_TYPES) + 1, np.int64)
     numbers[list(_CELL_TYPES)] = list(_CELL_TYPES.values())
     corners, starts = connectivity.astype(np.int64), offsets[:-1]
     thirds = np.concatenate([starts[np.isin(types, _ZIGZAG_TYPES)] + 2, starts[types == _ZIGZAG_TYPES[1]] + 6])
     corners[thirds], corners[thirds + 1] = corners[thirds + 1], corners[thirds]
-    counted = numbers[types] <= _LAST_COUNTED_TYPE
+    counted = np.isin(types, _COUNTED_TYPES)
     places = np.concatenate([starts, starts[counted]])
     return np.insert(corners, places, np.concatenate([numbers[types], np.diff(offsets)[counted]]))
 
