@@ -9,17 +9,13 @@ from streampod.analyses.registry import ENTRIES, Entry
 from streampod.core.wording import bound_text, size_text
 from streampod.errors import BudgetError, InputError
 from streampod.export.targets import Targets
+from streampod.report.memory import report_bytes
 from streampod.report.methods import methods_section, series_text
 from streampod.report.page import page
 from streampod.report.sections import Plot, Section
 from streampod.report.style import matplotlib_part
-from streampod.runtime.budget import MIB
 from streampod.runtime.context import Context
-from streampod.stored.analyses import saved_bytes
 from streampod.stored.result import StoredResult
-
-_DRAWING_BYTES = 64 * MIB
-_SNAPSHOT_BYTES = 400  # for the histories of a few coefficients, with their spectra
 
 
 def write_report(stored: StoredResult, target: Path, context: Context, overwrite: bool) -> None:
@@ -27,8 +23,8 @@ def write_report(stored: StoredResult, target: Path, context: Context, overwrite
         raise InputError(f"{target}: the report is an HTML page. End the name with .html.")
     for module in ("figure", "backends.backend_agg"):
         matplotlib_part(module)
-    stored.series.prepare(context.budget)
-    context.budget.require(_least_bytes(stored), "the report")
+    stored.series.prepare(context.budget, later=lambda outline: report_bytes(stored, outline, is_outline=True))
+    context.budget.require(report_bytes(stored, stored.basis), "the report")
     targets = Targets(stored, overwrite)
     with targets.writing(target), targets.claim(target).open("w", encoding="utf-8") as file:
         sections = [*analysis_sections(stored, context), methods_section(stored)]
@@ -44,15 +40,6 @@ def write_report(stored: StoredResult, target: Path, context: Context, overwrite
             title = f"Proper orthogonal decomposition: {stored.folder.root.name}"
             file.writelines(page(title, series_text(stored), _headlines(stored), sections, plotted))
     context.reporter.fact(f"wrote the report to {target}")
-
-
-def _least_bytes(stored: StoredResult) -> int:
-    """An analysis's arrays are held twice: as they are stored, and as its attributes."""
-    analyses = sum(saved_bytes(stored, entry.name) for entry in ENTRIES)
-    one_field = stored.basis.render_bytes(2 if analyses else 1)  # theirs may be complex
-    return (
-        max(one_field, stored.mean.render_bytes()) + _DRAWING_BYTES + _SNAPSHOT_BYTES * len(stored.order) + 2 * analyses
-    )
 
 
 def _headlines(stored: StoredResult) -> dict[str, str]:

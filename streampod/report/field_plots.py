@@ -28,7 +28,7 @@ def draw_fields(
 
     `viewer` is `Viewer(fields.basis)`. Each field and slice gets a panel.
     """
-    panels = viewer.fields * len(viewer.cuts())
+    panels = viewer.panels
     columns = 3 if panels % 3 == 0 else min(2, panels * len(numbers))
     rows = math.ceil(panels * len(numbers) / columns)
     place, tallest = 0, 0.0
@@ -43,9 +43,14 @@ def draw_fields(
                 label = with_units(viewer.layout, name)
                 tallest = max(tallest, draw_picture(axes, viewer.layout, picture, field, label, colours))
                 _draw_arrows(axes, viewer.layout, picture, field)
-                several = [name] * (len(viewer.layout.fields) > 1)
-                axes.set_title(", ".join(map(literal, filter(None, [title, *several, picture.place]))))
+                words = [title, name if len(viewer.layout.fields) > 1 else "", picture.place]
+                axes.set_title(", ".join(literal(word) for word in words if word))
     fit_height(figure, rows, columns, tallest)
+
+
+def fields_per_figure(viewer: Viewer) -> int:
+    """A figure is in memory as a whole, so the report starts another after that many."""
+    return 2 if viewer.panels == 1 else 1
 
 
 def mode_title(stored: StoredResult, mode: int) -> str:

@@ -2,6 +2,8 @@
 
 import math
 import os
+from collections.abc import Iterator
+from typing import Any
 
 from streampod.analyses.summary import TextRows
 from streampod.core.settings import Settings
@@ -40,21 +42,12 @@ def series_text(stored: StoredResult) -> str:
 
 def methods_section(stored: StoredResult) -> Section:
     summary, settings = stored.summary, stored.settings
-    treatments = [
-        _GAPS.get(settings.gaps or ""),
-        settings.derive and f"The {settings.derive} was derived from the input's fields.",
-        settings.anomaly and f"The {settings.anomaly} climatology was subtracted.",
-        settings.detrend and "Each point's linear trend in time was subtracted.",
-        settings.center and "The mean in time was subtracted.",
-        not (settings.center or settings.anomaly or settings.detrend) and "The mean in time was not subtracted.",
-    ]
-    treated = " ".join(text for text in treatments if text)
     floor = (
         " The rank is the noise floor by the threshold of Gavish and Donoho (2014)." if settings.modes == "auto" else ""
     )
     done = (
         f"The proper orthogonal decomposition of {series_text(stored)}, was computed with streampod "
-        f"{VERSION} by the method of snapshots (Sirovich 1987). {treated} "
+        f"{VERSION} by the method of snapshots (Sirovich 1987). {' '.join(_treatments(settings))} "
         f"The snapshots were compressed with {stored.basis.describe().wavelets}, which lost at most "
         f"{bound_text(summary['compression_error'])} of their energy. The reconstruction from "
         f"{count_text(stored.rank, 'mode')} loses at most {bound_text(summary['error_bound'])} of the energy; this is "
@@ -68,6 +61,21 @@ def methods_section(stored: StoredResult) -> Section:
         "which holds for independent snapshots and is too small for correlated ones."
     )
     return Section("Methods", [done, conventions, TextRows(["setting", "value"], _settings_rows(stored))])
+
+
+def _treatments(settings: Settings) -> Iterator[str]:
+    if settings.gaps and settings.gaps in _GAPS:
+        yield _GAPS[settings.gaps]
+    if settings.derive:
+        yield f"The {settings.derive} was derived from the input's fields."
+    if settings.anomaly:
+        yield f"The {settings.anomaly} climatology was subtracted."
+    if settings.detrend:
+        yield "Each point's linear trend in time was subtracted."
+    if settings.center:
+        yield "The mean in time was subtracted."
+    elif not settings.anomaly and not settings.detrend:
+        yield "The mean in time was not subtracted."
 
 
 def _inner_product(stored: StoredResult) -> str:
@@ -95,16 +103,17 @@ def _settings_rows(stored: StoredResult) -> list[list[str]]:
     given["tolerance"] = stored.summary["tolerance"]
     for name, value in given.items():
         if value is not None and (value != usual[name] or name == "error"):
-            entries = [f"{key}={own}" for key, own in value.items()] if isinstance(value, dict) else value
-            texts = [
-                f"{own:g}" if isinstance(own, float) else str(own)
-                for own in (entries if isinstance(entries, list) else [entries])
-            ]
-            texts = [os.path.basename(text) for text in texts] if name in ("lists", "weights", "mask") else texts
-            rows.append(
-                [
-                    flag(name),
-                    "yes" if value is True else ", ".join(texts),
-                ]
-            )
+            rows.append([flag(name), _setting_text(name, value)])
     return rows
+
+
+def _setting_text(name: str, value: Any) -> str:
+    if value is True:
+        return "yes"
+    if isinstance(value, dict):
+        return ", ".join(f"{key}={own}" for key, own in value.items())
+    if isinstance(value, list):
+        return ", ".join(_setting_text(name, own) for own in value)
+    if name in ("lists", "weights", "mask"):
+        return os.path.basename(value)
+    return f"{value:g}" if isinstance(value, float) else str(value)

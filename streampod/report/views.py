@@ -1,5 +1,6 @@
 """What is shown of a field: a line, a plane, three slices or a cloud of points, never more than a picture resolves."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +57,16 @@ class Viewer:
     @property
     def is_zoomed(self) -> bool:
         return any(side != (0, 1) for side in self._window)
+
+    @property
+    def panels(self) -> int:
+        """For one entry of a set of fields."""
+        return self.fields * len(self.cuts())
+
+    @property
+    def most_points(self) -> int:
+        """In a panel, wherever the view is aimed."""
+        return math.prod(sorted(min(length, self._most) for length in self._finest.layout.shape)[-2:])
 
     def cuts(self) -> list[Cut]:
         spread, fixed = [], []

@@ -11,11 +11,14 @@ import matplotlib.pyplot as pyplot
 import numpy as np
 import pytest
 import scipy.signal
+from full_disk import command_limited_to, contents
 from output_cases import GRIDS, climate_dataset, decompose, smooth_series
 
 import streampod
 from streampod.analyses.pod import eigenvalue_band
+from streampod.export.spec import SIGNATURE
 from streampod.report.histories import power_spectrum
+from streampod.report.methods import methods_section
 from streampod.report.spectrum import cumulative_band
 from streampod.report.views import Viewer
 
@@ -70,12 +73,25 @@ def test_chromium_opens_it_with_nothing_on_the_console(report, tmp_path):
     assert NAME in Page(browser.stdout).text
 
 
+def test_the_settings_are_options_of_the_command(result_on):
+    (table,) = [part for part in methods_section(result_on("line")._stored).parts if not isinstance(part, str)]
+    assert dict(table.rows[1:]) == {"--error": "1e-10", "--tolerance": "0"}
+
+
+def test_a_disk_that_fills_leaves_the_earlier_report(result_on, tmp_path):
+    (tmp_path / "a.html").write_text(f"{SIGNATURE}, earlier")
+    before = contents(tmp_path)
+    done = command_limited_to(30_000, "report", result_on("line").path, "-o", tmp_path / "a.html")
+    assert done.returncode == 1 and contents(tmp_path) == before
+    assert done.stderr.startswith(f"error: {tmp_path / 'a.html'}: the disk is full") and done.stderr.count("\n") == 1
+
+
 def test_a_report_without_modes_and_its_refusals(tmp_path):
     with pytest.warns(UserWarning, match="no modes"):
         result = decompose(np.zeros((1, 9)), tmp_path / "out")
     assert "no energy" in result.report(tmp_path / "a.html").read_text()
     (tmp_path / "mine.html").write_text("notes")
-    for name, message in (("mine.html", "--overwrite"), ("a.pdf", "HTML"), ("out/store/a.html", "store's own")):
+    for name, message in (("mine.html", "overwrite=True"), ("a.pdf", "HTML"), ("out/store/a.html", "store's own")):
         with pytest.raises(streampod.InputError, match=message):
             result.report(tmp_path / name)
     assert not result.plot_spectrum().axes[0].lines

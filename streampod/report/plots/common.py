@@ -1,6 +1,7 @@
 """What the analyses' parts of the report share. Each module here has `sections(analysis, stored, title)`."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from streampod.analyses.base import Analysis, summary_of
 from streampod.analyses.summary import TextRows
 from streampod.bases.fieldset import FieldSet
-from streampod.report.field_plots import draw_fields
+from streampod.report.field_plots import draw_fields, fields_per_figure
 from streampod.report.sections import Plot, Section
 from streampod.report.views import Viewer
 
@@ -24,8 +25,10 @@ def usual_section(analysis: Analysis, title: str, plots: Sequence[Plot]) -> list
     """The analysis's headline, then the plots, its table and its remarks."""
     headline, table, remarks = summary_of(analysis)
     parts: list[str | Plot | TextRows] = [f"{headline}.", *plots]
-    parts += [table] if table.rows else []
-    parts += [" ".join(remarks)] if remarks else []
+    if table.rows:
+        parts.append(table)
+    if remarks:
+        parts.append(" ".join(remarks))
     return [Section(title, parts)]
 
 
@@ -42,14 +45,23 @@ def scale_for(values: np.ndarray) -> str:
 
 
 def mode_plots(modes: FieldSet, titles: Mapping[int, str], caption: str) -> list[Plot]:
-    """One plot of the modes whose numbers `titles` has, if there are any."""
+    """Plots of the modes whose numbers `titles` has, with a view that is aimed at them."""
+    if not titles:
+        return []
+    viewer = Viewer(modes.basis)
+    viewer.aim(modes, list(titles)[:2][-1])  # the first may be the mean, which fills the grid
+    return field_plots(viewer, modes, titles, caption)
 
-    def draw(figure: "Figure") -> None:
-        viewer = Viewer(modes.basis)
-        viewer.aim(modes, list(titles)[:2][-1])  # the first may be the mean, which fills the grid
-        draw_fields(figure, viewer, modes, list(titles), list(titles.values()))
 
-    return [Plot(draw, caption)] if titles else []
+def field_plots(viewer: Viewer, fields: FieldSet, titles: Mapping[int, str], caption: str = "") -> list[Plot]:
+    """Plots of the fields whose numbers `titles` has. The last gets the caption."""
+    numbers, together = list(titles), fields_per_figure(viewer)
+    plots = []
+    for first in range(0, len(numbers), together):
+        some = numbers[first : first + together]
+        draw = partial(draw_fields, viewer=viewer, fields=fields, numbers=some, titles=[titles[n] for n in some])
+        plots.append(Plot(draw, caption if some[-1] == numbers[-1] else ""))
+    return plots
 
 
 def draw_coefficients(axes: "Axes", times: np.ndarray, coefficients: np.ndarray) -> None:

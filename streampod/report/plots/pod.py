@@ -11,6 +11,7 @@ from streampod.export.mesh import vectors_of
 from streampod.report.detail import draw_detail, sampled_rows
 from streampod.report.field_plots import draw_fields, mode_title
 from streampod.report.histories import TimeAxis, draw_histories, draw_portraits
+from streampod.report.plots.common import field_plots
 from streampod.report.sections import Plot, Section
 from streampod.report.spectrum import draw_spectrum
 from streampod.report.views import Viewer
@@ -47,25 +48,20 @@ def _spectrum(pod: POD, stored: StoredResult) -> Section:
 
 def _modes(stored: StoredResult, viewer: Viewer) -> Section:
     layout = viewer.layout
-    panels = viewer.fields * len(viewer.cuts())
-    count, together = min(stored.rank, _LEADING_MODES, _MOST_PANELS // panels), 2 if panels == 1 else 1
-    notes = [
-        f"{count} of {count_text(stored.rank, 'mode')}, with the share of the energy in brackets.",
-        viewer.is_zoomed and "The pictures show the part of the domain where they are strong.",
-        len(viewer.long) > 2 and "Each is cut by three planes, laid where the modes are strong.",
-        vectors_of(layout)
-        and len(layout.coordinates) + len(viewer.long) > 2
-        and "Arrows show the vector within the plane.",
-        viewer.fields < len(layout.fields)
-        and f"Of the {len(layout.fields)} fields, the first {viewer.fields} are shown.",
-        layout.shape != stored.layout.shape and "They are drawn on a coarser level than the finest.",
-    ]
-    plots = []
-    for first in range(0, count, together):
-        numbers = range(first, min(count, first + together))
-        titles = [mode_title(stored, mode) for mode in numbers]
-        plots.append(Plot(partial(draw_fields, viewer=viewer, fields=stored.modes, numbers=numbers, titles=titles), ""))
-    return Section("Leading modes", [" ".join(note for note in notes if isinstance(note, str)), *plots])
+    count = min(stored.rank, _LEADING_MODES, _MOST_PANELS // viewer.panels)
+    notes = [f"{count} of {count_text(stored.rank, 'mode')}, with the share of the energy in brackets."]
+    if viewer.is_zoomed:
+        notes.append("The pictures show the part of the domain where they are strong.")
+    if len(viewer.long) > 2:
+        notes.append("Each is cut by three planes, laid where the modes are strong.")
+    if vectors_of(layout) and len(layout.coordinates) + len(viewer.long) > 2:
+        notes.append("Arrows show the vector within the plane.")
+    if viewer.fields < len(layout.fields):
+        notes.append(f"Of the {len(layout.fields)} fields, the first {viewer.fields} are shown.")
+    if layout.shape != stored.layout.shape:
+        notes.append("They are drawn on a coarser level than the finest.")
+    plots = field_plots(viewer, stored.modes, {mode: mode_title(stored, mode) for mode in range(count)})
+    return Section("Leading modes", [" ".join(notes), *plots])
 
 
 def _coefficients(stored: StoredResult) -> Section:
