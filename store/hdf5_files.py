@@ -5,7 +5,9 @@ exit. So it writes through a file object that hides the failure from it, and the
 """
 
 import io
+import threading
 from collections.abc import Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -59,16 +61,33 @@ class NewHdf5(h5py.File):
         if self.plain.failure:
             raise self.plain.failure
 
+    def __exit__(self, *_: object) -> None:
+        """Close on another thread. On the main one, Ctrl-C could break off a write, and leave the file half closed."""
+        closed: Future[None] = Future()
+
+        def close() -> None:
+            try:
+                closed.set_result(self.close())
+            except Exception as error:
+                closed.set_exception(error)
+
+        try:
+            threading.Thread(target=close).start()
+            closed.result()
+        except BaseException:
+            self.close()  # which waits for the thread, since h5py has one lock
+            raise
+
 
 @contextmanager
 def new_hdf5(path: Path, **options: Any) -> Iterator[NewHdf5]:
     """Like `h5py.File(path, "w", **options)`. If any write fails, the block ends with that `OSError`."""
-    with _ForgivingFile(path, "w+") as plain:
-        try:
-            with NewHdf5(plain, **options) as file:
-                yield file
-        except Exception:
-            if plain.failure is None:  # else the library may have read back what was dropped
-                raise
-        if plain.failure:
-            raise plain.failure
+    plain = _ForgivingFile(path, "w+")
+    file = NewHdf5(plain, **options)  # if this is interrupted, `plain` must stay open until the library lets go of it
+    try:
+        with plain, file:
+            yield file
+    except Exception:
+        if plain.failure is None:  # else the library may have read back what was dropped
+            raise
+    file.check()

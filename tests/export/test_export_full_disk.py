@@ -1,6 +1,8 @@
 """A disk that fills gives one message, leaves nothing, and harms neither an earlier export nor the process."""
 
 import errno
+import signal
+import threading
 
 import h5py
 import numpy as np
@@ -90,3 +92,19 @@ def test_a_disk_that_fills_within_the_file(climate, blocks, tmp_path, monkeypatc
             result.export(tmp_path / name, modes=[0, 1])
         assert contents(tmp_path) == before
     assert not [file for file in h5py.h5f.get_obj_ids(types=h5py.h5f.OBJ_FILE) if b"Forgiving" in file.name]
+
+
+def test_ctrl_c_while_the_library_closes_the_file(tmp_path, monkeypatch):
+    write_at, interrupted = hdf5_files.write_at, threading.Event()
+
+    def write(*arguments):
+        if not interrupted.is_set():
+            interrupted.set()
+            signal.raise_signal(signal.SIGINT)
+        write_at(*arguments)
+
+    with pytest.raises(KeyboardInterrupt), hdf5_files.new_hdf5(tmp_path / "a.h5") as file:
+        file["values"] = np.arange(3)
+        monkeypatch.setattr(hdf5_files, "write_at", write)
+    with h5py.File(tmp_path / "a.h5") as file:
+        assert file["values"][:].tolist() == [0, 1, 2]

@@ -18,7 +18,6 @@ _CHUNK_VALUES = 1 << 18
 
 def write_zarr(job: WriteJob) -> None:
     path, names = job.targets.claim(job.target, folder=True), []
-    group = zarr.open_group(path, mode="w", zarr_format=3)
     # Chunks that divide the pieces are written once.
     sides = tile_shape(max(map(box_shape, job.fields.tiles(job.region.box)), key=math.prod), _CHUNK_VALUES)
 
@@ -33,6 +32,7 @@ def write_zarr(job: WriteJob) -> None:
 
     with zarr.config.set({"async.concurrency": 2}):
         try:
+            group = zarr.open_group(path, mode="w", zarr_format=3)
             write_variables(job, create, holds_complex=True)
         except BaseException:
             sync(_other_tasks())
