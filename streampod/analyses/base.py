@@ -21,7 +21,7 @@ from streampod.core.wording import command, option
 from streampod.errors import InputError
 from streampod.export.spec import Columns, ExportSpec
 from streampod.runtime.context import Context, open_context
-from streampod.stored.analyses import Arrays, Options, Saved, is_saved, read_saved, saved_options
+from streampod.stored.analyses import Arrays, Options, Saved, is_saved, read_saved, saved_bytes, saved_options
 from streampod.stored.fields import Fields
 from streampod.stored.result import StoredResult
 
@@ -67,6 +67,7 @@ class Analysis(ABC):
     _name: ClassVar[str]  # of its entry in the registry
     _command: ClassVar[Command]
     _choices: ClassVar[tuple[str, ...]] = ("modes",)  # the keywords of the export that `_exportable` takes
+    _has_complex_modes: ClassVar[bool] = False
     _table_words: ClassVar[Mapping[str, tuple[str, ...]]] = {}  # that choose a table in a CSV file's name
 
     def __init__(self, stored: StoredResult, saved: Saved) -> None:
@@ -93,6 +94,11 @@ class Analysis(ABC):
     @abstractmethod
     def _exportable(self, context: Context, as_table: bool, **choices: Any) -> Exportable:
         """What to write, given those of `_choices` that the user gave. Large tables ask the context's budget first."""
+
+    @classmethod
+    def _table_bytes(cls, stored: StoredResult, choices: Mapping[str, Any]) -> int:
+        """What `_exportable` allocates with those choices, so that a refusal comes before the analysis is loaded."""
+        return 0
 
     @classmethod
     def _obtain(cls, stored: StoredResult, options: Options, context: Context) -> Self:
@@ -179,6 +185,7 @@ def export_analysis(
     **choices: Any,
 ) -> Path:
     """Write an analysis, or the stored one of an entry. `choices` that are None or False count as not given."""
+    from streampod.export.memory import ContentNeeds
     from streampod.export.write import Export  # with h5py, which an analysis alone does not need
 
     kind = class_of(analysis) if isinstance(analysis, Entry) else type(analysis)
@@ -188,11 +195,11 @@ def export_analysis(
             f"{target}: {option(foreign[0])} does not apply to the {entry_named(kind._name).class_name}, which takes "
             f"{', '.join(map(option, kind._choices))}. {option('analysis')} names another analysis."
         )
-    export = Export(stored, target, context, level=level, box=box, overwrite=parse_switch("overwrite", overwrite))
-    as_table, leaving_room = (
-        export.format.holds == "table",
-        context.reserving(export.least_bytes(kind._name != POD.name)),
-    )
+    loading = saved_bytes(stored, kind._name) if isinstance(analysis, Entry) else 0
+    needs = ContentNeeds(kind._has_complex_modes, loading + kind._table_bytes(stored, given))
+    overwrite = parse_switch("overwrite", overwrite)
+    export = Export(stored, target, context, level=level, box=box, overwrite=overwrite, needs=needs)
+    as_table, leaving_room = export.format.holds == "table", context.reserving(export.least_bytes(needs.is_complex))
     if isinstance(analysis, Entry):
         analysis = load_analysis(stored, analysis, leaving_room)
     spec, tables = analysis._exportable(leaving_room, as_table, **given)

@@ -35,6 +35,7 @@ class DMD(Analysis):
     """
 
     _name = "dmd"
+    _has_complex_modes = True
     _command = Command(
         "dmd",
         [Parameter("rank", "R", "Number of modes.  [default: the POD's, and one more if that was centred]"), DT],

@@ -1,6 +1,6 @@
 """Mendez's multiscale POD, from the snapshots' inner products alone. docs/mpod.md has the formulas."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -21,7 +21,7 @@ from streampod.core.wording import count_text, option
 from streampod.errors import InputError
 from streampod.export.spec import LabelledArray, time_table
 from streampod.runtime.context import Context
-from streampod.stored.analyses import Arrays, Options, Saved
+from streampod.stored.analyses import Arrays, Options, Saved, saved_bytes
 from streampod.stored.fields import Fields, field_set_of
 from streampod.stored.result import StoredResult
 
@@ -104,6 +104,10 @@ class MPOD(Analysis):
         headline = f"mPOD of {count_text(self.rank, 'mode')} in {len(names)} bands {step_text(self._options)}"
         remarks = [*rows_left_out(self.rank), f"The modes hold {shares.sum():.5g} % of the energy."]
         return Summary(headline, TextRows.of(columns), remarks)
+
+    @classmethod
+    def _table_bytes(cls, stored: StoredResult, choices: Mapping[str, Any]) -> int:
+        return saved_bytes(stored, cls._name)  # a copy of the coefficients
 
     def _exportable(self, context: Context, as_table: bool, **choices: Any) -> Exportable:
         chosen, edges = chosen_modes(choices.get("modes"), self.rank), np.array([0, *self.splits, 0.5 / self.dt])

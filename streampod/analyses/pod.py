@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,12 @@ class POD(Analysis):
         ]
         table = TextRows(["mode", "eigenvalue", "certified to", "energy", "cumulative"], rows)
         return Summary(f"POD of {count_text(stored.rank, 'mode')}", table)
+
+    @classmethod
+    def _table_bytes(cls, stored: StoredResult, choices: Mapping[str, Any]) -> int:
+        if choices.keys() - {"modes"}:
+            return 8 * len(stored.order) * 24
+        return 8 * len(stored.order) * (len(chosen_modes(choices.get("modes"), stored.rank)) + 24)
 
     def _exportable(
         self, context: Context, as_table: bool, rank: int | str | None = None, **choices: Any

@@ -30,7 +30,7 @@ from streampod.runtime.budget import MIB
 from streampod.runtime.context import Context
 from streampod.store.drafts import remove
 from streampod.store.forest import Forest
-from streampod.stored.analyses import Arrays, Options, Saved
+from streampod.stored.analyses import Arrays, Options, Saved, saved_bytes
 from streampod.stored.result import StoredResult
 from streampod.treatments.pipeline import treat
 
@@ -77,6 +77,10 @@ class Projection(Analysis):
         )
         headline = f"Projection of {count_text(count, 'snapshot')} on {count_text(rank, 'mode')}"
         return Summary(headline, TextRows.of(columns), [*rows_left_out(count), remark])
+
+    @classmethod
+    def _table_bytes(cls, stored: StoredResult, choices: Mapping[str, Any]) -> int:
+        return 2 * saved_bytes(stored, cls._name)  # the coefficients as a table, and as weights
 
     def _exportable(self, context: Context, as_table: bool, **choices: Any) -> Exportable:
         """The fields are the new snapshots as the chosen modes rebuild them."""

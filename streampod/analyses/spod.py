@@ -85,6 +85,7 @@ class SPOD(Analysis):
     """Made by `Result.spod`. At each frequency, the modes are orthonormal and in the order of their power."""
 
     _name = "spod"
+    _has_complex_modes = True
     _choices = ("modes", "frequency")
     _command = Command(
         "spod",

@@ -55,7 +55,9 @@ class Layout:
         """The positions at which `read` delivers those points of the file."""
         if self.point_order is None:
             return points
-        places = np.flatnonzero(np.isin(self.point_order, points, kind="table"))
+        wanted = np.zeros(len(self.point_order), bool)
+        wanted[points] = True
+        places = np.flatnonzero(wanted[self.point_order])
         places = places[np.argsort(self.point_order[places])]
         return places[np.searchsorted(self.point_order[places], points)]
 

@@ -34,8 +34,3 @@ class Stamp(NamedTuple):
 
 def file_state(size: int, modified_ns: int) -> str:
     return f"{size}:{modified_ns}"
-
-
-def covers_file(recorded: str, state: str) -> bool:
-    """Whether a stamp's text was taken from a file in that state, among others."""
-    return state in recorded.split()

@@ -22,7 +22,7 @@ _IMAGE_BYTES, _MESH_BYTES = 24, 56  # that a panel holds for each point, on an e
 _PASSING_BYTES = 56  # for each point of the panel that is being drawn
 _LEVEL_MAP_BYTES = 220  # for each point of the map of levels, where the blocks may be as fine as its points
 _SNAPSHOT_BYTES = 400  # for the histories of a few coefficients, with their spectra
-_LOCATING_BYTES = 20  # for each point of a list, while `Layout.stored_places` looks for those that are shown
+_LOCATING_BYTES = 2  # for each point of a list, while `Layout.stored_places` looks for those that are shown
 
 
 def report_bytes(stored: StoredResult, basis: Basis, *, is_outline: bool = False) -> int:

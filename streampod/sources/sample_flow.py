@@ -2,13 +2,13 @@
 
 from pathlib import Path
 
-import h5py
 import numpy as np
 
 from streampod.core.arrays import Floats
 from streampod.errors import InputError, explain_system_error
 from streampod.store.drafts import drafting
 from streampod.store.folder import Folder
+from streampod.store.hdf5_files import new_hdf5
 
 SAMPLE_NAME = "vortex-street.h5"
 _SNAPSHOTS, _TIME_STEP = 97, 30 / 97
@@ -47,7 +47,7 @@ def write_sample(out: str | Path) -> Path:
 
 
 def _write_flow(path: Path) -> None:
-    with h5py.File(path, "w") as file:
+    with new_hdf5(path) as file:
         axes = {"time": np.arange(_SNAPSHOTS) * _TIME_STEP, "y": _Y, "x": _X}
         for name, values in axes.items():
             file.create_dataset(name, data=values).make_scale(name)

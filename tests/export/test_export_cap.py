@@ -77,3 +77,10 @@ def test_windows_make_up_a_complex_point_list(result_on):
     series = grid_dataset("scattered").to_dataarray().transpose("time", ...).values[..., 3:33]
     np.testing.assert_allclose(found, series[:2] + 1j * series[1:3], atol=1e-9)
     assert len(boxes) > 1
+
+
+def test_the_tables_of_a_long_projection(tmp_path):
+    noise = np.random.default_rng(0).standard_normal((6000, 24, 24), "f4")
+    result = streampod.pod(noise[:500], tmp_path / "out", modes=450)
+    result.projection(noise)
+    check_export(result.path, "a.h5", "--analysis", "project")

@@ -108,3 +108,9 @@ def test_ctrl_c_while_the_library_closes_the_file(tmp_path, monkeypatch):
         monkeypatch.setattr(hdf5_files, "write_at", write)
     with h5py.File(tmp_path / "a.h5") as file:
         assert file["values"][:].tolist() == [0, 1, 2]
+
+
+def test_the_sample_of_the_demo(tmp_path):
+    done = command_limited_to(36 << 10, "demo", "-o", tmp_path / "demo")
+    assert done.returncode == 1 and "the disk is full" in done.stderr and done.stderr.count("\n") == 1
+    assert not list(tmp_path.rglob("*.h5")) and not list(tmp_path.rglob("*.partial"))
