@@ -83,6 +83,10 @@ class Contents:
     may_move: bool = False  # a mesh that deforms keeps its points' identity
 
 
+Opener = Callable[[str], Contents]
+"""Opens the file at a path."""
+
+
 class LazyMapping(Mapping[str, Any]):
     """Lists and loads on demand. `load` raises KeyError for a name that is absent."""
 

@@ -11,7 +11,8 @@ from streampod.core.trees import AnySeries
 from streampod.errors import InputError
 from streampod.runtime.budget import UNLIMITED, Budget
 from streampod.sources.discovery.files import find_files
-from streampod.sources.file_origin import FileOrigin, open_trees
+from streampod.sources.file_origin import FileOrigin
+from streampod.sources.formats.registry import format_of, holds_trees
 from streampod.sources.object_stamps import library_of
 from streampod.sources.objects import ObjectOrigin
 from streampod.sources.sequences import LazySeries
@@ -43,8 +44,12 @@ def open_series(
     """
     if names_files(inputs):
         files = find_files(inputs, options)
-        trees = open_trees(files, options, budget, place)
-        return trees or GridSeries(FileOrigin(files, options, budget), options, sample, known, clock, place)
+        first = files.groups[0][0]
+        if holds_trees(first, files.format or format_of(first, options)):
+            from streampod.sources.wabbit_series import open_wabbit  # which imports h5py
+
+            return open_wabbit(files, options, place)
+        return GridSeries(FileOrigin(files, options, budget), options, sample, known, clock, place)
     if hasattr(inputs, "iloc"):  # a pandas table's [i] is a column, and its snapshots are rows
         inputs = inputs.to_numpy()
     other_time_axis = hasattr(inputs, "shape") and options.time_axis not in (None, 0)

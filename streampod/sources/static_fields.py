@@ -16,8 +16,9 @@ from streampod.errors import InputError
 from streampod.runtime.budget import UNLIMITED, Budget
 from streampod.sources.contents import COMPONENT, Contents, Variable, blaming, in_memory
 from streampod.sources.discovery.files import FileSet
+from streampod.sources.discovery.non_data_files import has_unknown_suffix
 from streampod.sources.file_origin import FileOrigin
-from streampod.sources.formats.registry import kind_by_suffix
+from streampod.sources.formats.registry import RAW, format_by_suffix
 from streampod.sources.interpret.geometry import geometry_of, same_coordinates
 from streampod.sources.interpret.variables import COORDINATE_NAME, VariableIndex
 from streampod.sources.objects import contents_of
@@ -100,14 +101,16 @@ def _open(spec: str, options: ReadOptions | None, budget: Budget) -> tuple[str, 
         splits = [(spec[:place], spec[place + 1 :]) for place, letter in enumerate(spec) if letter == ":"]
         path, name = next((split for split in splits if os.path.exists(os.path.expanduser(split[0]))), splits[-1])
     path = os.path.abspath(os.path.expanduser(path))
-    described = options if options and kind_by_suffix(path) in ("raw", None) else ReadOptions()
+    may_be_raw = format_by_suffix(path) is RAW or has_unknown_suffix(path)
+    described = options if options and may_be_raw else ReadOptions()
     own_options = replace(described, fields=(name,) if name else ())
     return path, name, FileOrigin(FileSet(groups=[(path,)]), own_options, budget).open(0)[0]
 
 
 def _without_colours(path: str, variable: Variable) -> Variable:
     """Paint programs save a black and white mask in three equal colours."""
-    if kind_by_suffix(path) not in ("image", "tiff") or variable.axes[-1] != COMPONENT:
+    file_format = format_by_suffix(path)
+    if not (file_format and file_format.is_picture) or variable.axes[-1] != COMPONENT:
         return variable
     values = variable.values()
     if np.ptp(values, axis=-1).any():

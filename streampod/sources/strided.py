@@ -10,7 +10,7 @@ import numpy as np
 
 from streampod.core.arrays import Bytes, Floats
 from streampod.errors import InputError
-from streampod.sources.formats.registry import unreadable
+from streampod.sources.file_access import unreadable
 from streampod.sources.packing import PLAIN, Packing
 from streampod.sources.storage import SLAB_BYTES, Selection, Storage, part_of
 from streampod.store.system.files import open_descriptor, read_at

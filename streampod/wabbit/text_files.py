@@ -10,7 +10,7 @@ from streampod.core.arrays import Floats
 from streampod.errors import InputError
 from streampod.sources.discovery.files import Group
 from streampod.sources.discovery.name_patterns import require_equal_counts
-from streampod.sources.formats.registry import first_bytes
+from streampod.sources.file_access import first_bytes
 from streampod.store.drafts import commit
 
 

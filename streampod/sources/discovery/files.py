@@ -14,7 +14,9 @@ from streampod.core.stamps import Stamp, file_state
 from streampod.errors import InputError
 from streampod.sources.discovery import indexes, name_patterns
 from streampod.sources.discovery.non_data_files import of_one_format
-from streampod.sources.formats import registry
+from streampod.sources.file_access import first_bytes, unreadable
+from streampod.sources.formats.foam_cases import is_foam_case
+from streampod.sources.formats.registry import FOAM, Format, format_of_folder
 from streampod.sources.plaintext import decoded, plain_bytes
 
 Group = tuple[str, ...]
@@ -28,7 +30,7 @@ class FileSet:
     keep_order: bool = False
     notices: list[str] = field(default_factory=list)
     times: Sequence[float] | None = None  # of each group, where an index of the files records them
-    kind: str | None = None  # the format, where the files do not show it themselves
+    format: Format | None = None  # where the files do not show it themselves
 
 
 def find_files(inputs: Any, options: ReadOptions) -> FileSet:
@@ -42,10 +44,10 @@ def find_files(inputs: Any, options: ReadOptions) -> FileSet:
         raise InputError("No input is given. Name files, a folder or a quoted glob, or use --list.")
     case = os.path.abspath(os.path.expanduser(given[0]))
     case = os.path.dirname(case) if case.endswith(".foam") else case
-    if len(given) == 1 and indexes.is_foam_case(case):
+    if len(given) == 1 and is_foam_case(case):
         passed: list[str] = []
         fields, timeline = indexes.foam_timeline(case, options.fields, passed)
-        return _from_timeline(timeline, fields=fields, notices=passed, kind="foam")
+        return _from_timeline(timeline, fields=fields, notices=passed, format=FOAM)
     found, named = _expand(given)
     if collections := _collections(found):
         return _from_timeline([entry for path in collections for entry in indexes.pvd_timeline(path)])
@@ -100,7 +102,7 @@ def _size_and_time(path: str) -> tuple[int, int]:
     try:
         status = os.stat(path)
     except (FileNotFoundError, PermissionError, NotADirectoryError) as error:
-        raise registry.unreadable(path, error) from None
+        raise unreadable(path, error) from None
     if not stat.S_ISDIR(status.st_mode):
         return status.st_size, status.st_mtime_ns
     size = modified = 0
@@ -121,7 +123,7 @@ def _expand(given: list[str]) -> tuple[dict[str, bool], set[str]]:
             raise InputError(f"{entry} {cause}. Check the path; it starts from {os.getcwd()} unless it is absolute.")
         matched |= {os.path.abspath(match): os.path.isdir(match) for match in matches}
     # folder/* means the folder's files, like the folder itself, and not those of its subfolders.
-    folders = [path for path, is_folder in matched.items() if is_folder and not registry.is_zarr(path)]
+    folders = [path for path, is_folder in matched.items() if is_folder and not format_of_folder(path)]
     with_files = {os.path.dirname(path) for path, is_folder in matched.items() if not is_folder}
     starred = {
         parent
@@ -141,7 +143,7 @@ def _members(folder: str) -> dict[str, bool]:
         with os.scandir(folder) as entries:
             return {entry.path: entry.is_dir() for entry in entries if not entry.name.startswith((".", "~$"))}
     except PermissionError as error:
-        raise registry.unreadable(folder, error) from None
+        raise unreadable(folder, error) from None
 
 
 def _from_lists(options: ReadOptions) -> FileSet:
@@ -165,7 +167,7 @@ def _from_lists(options: ReadOptions) -> FileSet:
 def _read_list(path: str) -> list[str]:
     """One path a line, from the list's folder or else from the working folder."""
     paths = []
-    for number, line in enumerate(decoded(plain_bytes(registry.first_bytes(path, -1))).splitlines(), 1):
+    for number, line in enumerate(decoded(plain_bytes(first_bytes(path, -1))).splitlines(), 1):
         entry = line.strip().rstrip(",;").strip().strip("\"'")
         if not entry or entry.startswith("#"):
             continue

@@ -9,10 +9,10 @@ from xml.etree import ElementTree
 from streampod.core.names import listing
 from streampod.errors import InputError
 from streampod.sources.contents import blaming, several_fields
+from streampod.sources.formats.foam_cases import foam_file, foam_times
 
 Timeline = list[tuple[float, tuple[str, ...]]]
 
-_TIME_FOLDER = re.compile(r"-?\d+(\.\d*)?([eE][+-]?\d+)?")
 _GEOMETRY_FIELDS = ("C", "Cx", "Cy", "Cz", "V")
 
 
@@ -31,20 +31,6 @@ def pvd_timeline(path: str) -> Timeline:
     if len({entry.get("part") or "0" for entry in entries}) > 1:
         raise InputError(f"{path} has several parts for each time. Merge the blocks, or name the files of one part.")
     return timeline
-
-
-def is_foam_case(folder: str) -> bool:
-    has_settings = any(os.path.isdir(os.path.join(folder, name)) for name in ("system", "constant"))
-    return has_settings and any(_TIME_FOLDER.fullmatch(name) or name == "processor0" for name in os.listdir(folder))
-
-
-def foam_times(case: str) -> list[tuple[float, str]]:
-    folders = [(float(name), os.path.join(case, name)) for name in os.listdir(case) if _TIME_FOLDER.fullmatch(name)]
-    return sorted(entry for entry in folders if os.path.isdir(entry[1]))
-
-
-def foam_file(folder: str, name: str) -> str | None:
-    return next(filter(os.path.isfile, (os.path.join(folder, name + suffix) for suffix in ("", ".gz"))), None)
 
 
 def foam_timeline(case: str, fields: Sequence[str], notices: list[str]) -> tuple[tuple[str, ...], Timeline]:

@@ -1,5 +1,6 @@
 """Tells the files of the data from the notes, previews, logs and meshes that lie beside them."""
 
+import json
 import os
 import re
 
@@ -7,9 +8,14 @@ from streampod.core.names import listing
 from streampod.core.series import ReadOptions
 from streampod.errors import InputError
 from streampod.sources.discovery import name_patterns
-from streampod.sources.formats import registry
+from streampod.sources.file_access import first_bytes
+from streampod.sources.formats.registry import RAW, TABLE, Format, format_by_content, format_by_suffix, format_of_folder
 
-_BYPRODUCTS = ("image", "tiff", "table", "raw")  # also previews and logs; the earlier, the likelier
+_NON_DATA_SUFFIX = re.compile(
+    r"\.(md|rst|pdf|html|log|out|err|ini|cfg|toml|yaml|yml|json|xml|xmf|xdmf|py|m|sh|ipynb|db|lst|list|bak|tmp|part"
+    r"|partial|md5|sha256|foam|pvsm)",
+    re.IGNORECASE,
+)
 _ROW_OF_NUMBERS = re.compile(rb"\n[-+.,;\deE \t]{8,}\r?\n")
 _COMPANION = re.compile(
     r"readme|licen[cs]e|notes|sources|changelog|mesh|grid|coord(inate)?s?|geometry|mask|weights?|mean|[xyzt]|times?"
@@ -18,32 +24,21 @@ _COMPANION = re.compile(
 
 
 def of_one_format(found: dict[str, bool], named: set[str], options: ReadOptions, source: str) -> list[str]:
-    """`found` says of each path whether it is a folder. The user `named` some, rather than their folder."""
+    """The paths that hold the data, all in one format.
 
-    def kind_of(path: str) -> str:
-        if found[path]:
-            return (
-                "zarr"
-                if (path.endswith(".zarr") or registry.is_zarr(path)) and not registry.is_own_output(path)
-                else "other"
-            )
-        stem = name_patterns.stem_of(path)
-        if len(found) > 1 and _COMPANION.fullmatch(stem.lower()) and stem not in options.fields:
-            return "other"
-        return registry.kind_by_suffix(path) or ""
-
-    by_kind = name_patterns.grouped(found, kind_of)
-    by_kind.pop("other", None)
-    for paths in name_patterns.grouped(by_kind.pop("", []), _suffix_class).values():
-        kind = "raw" if options.shape else next(filter(None, map(registry.kind_by_content, paths[:3])), None)
-        if kind or named.issuperset(found):
-            by_kind.setdefault(kind or "unknown", []).extend(paths)
-    if len(by_kind) > 1:
-        by_kind.pop("unknown", None)
-    if not by_kind and (tables := _numbered_text(found)):
-        return tables
-    if not by_kind:
-        own = any(is_folder and registry.is_own_output(path) for path, is_folder in found.items())
+    `found` says of each path whether it is a folder. The user `named` some, rather than their folder.
+    """
+    by_format, unmarked = _grouped_by_format(found, options)
+    unknown: list[str] = []
+    for paths in name_patterns.grouped(unmarked, _suffix_class).values():
+        if shown := RAW if options.shape else next(filter(None, map(format_by_content, paths[:3])), None):
+            by_format.setdefault(shown, []).extend(paths)
+        elif named.issuperset(found):
+            unknown += paths
+    if not by_format and not unknown:
+        if tables := _numbered_text(found):
+            return tables
+        own = any(is_folder and _is_own_output(path) for path, is_folder in found.items())
         raise InputError(
             f"{source} holds no snapshots in a known format"
             + (f", only {listing(sorted(map(os.path.basename, found)), 5)}" if found else "")
@@ -51,11 +46,44 @@ def of_one_format(found: dict[str, bool], named: set[str], options: ReadOptions,
             + ". Name the data files, or the folder that holds them; a glob like 'run/*/u.h5' reaches into subfolders. "
             "Raw binary needs --shape and --dtype."
         )
-    paths = next(iter(by_kind.values())) if len(by_kind) == 1 else _likeliest(by_kind, options, source)
+    paths = _likeliest(by_format, options, source) if len(by_format) > 1 else next(iter(by_format.values()), unknown)
     by_suffix = name_patterns.grouped(paths, _suffix_class)
     if len(by_suffix) > 1 and len({os.path.splitext(path)[0] for path in paths}) < len(paths):
         raise _several_formats(source, list(by_suffix.values()))  # each snapshot would come twice
     return paths
+
+
+def _grouped_by_format(found: dict[str, bool], options: ReadOptions) -> tuple[dict[Format, list[str]], list[str]]:
+    """The paths that may hold data: those whose format is plain without opening a file, and the others."""
+    by_format: dict[Format, list[str]] = {}
+    unmarked = []
+    for path, is_folder in found.items():
+        if is_folder:
+            shown = format_by_suffix(path, is_folder=True) or format_of_folder(path)
+            if shown and not _is_own_output(path):
+                by_format.setdefault(shown, []).append(path)
+            continue
+        stem = name_patterns.stem_of(path)
+        if len(found) > 1 and _COMPANION.fullmatch(stem.lower()) and stem not in options.fields:
+            continue
+        if shown := format_by_suffix(path):
+            by_format.setdefault(shown, []).append(path)
+        elif has_unknown_suffix(path):
+            unmarked.append(path)
+    return by_format, unmarked
+
+
+def has_unknown_suffix(path: str) -> bool:
+    """Whether the name is neither that of a format, nor that of a note, a log or a script."""
+    return format_by_suffix(path) is None and not _NON_DATA_SUFFIX.fullmatch(os.path.splitext(path)[1])
+
+
+def _is_own_output(folder: str) -> bool:
+    try:
+        with open(os.path.join(folder, "zarr.json"), "rb") as file:
+            return "streampod" in json.load(file)["attributes"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
 
 
 def _numbered_text(found: dict[str, bool]) -> list[str]:
@@ -63,12 +91,12 @@ def _numbered_text(found: dict[str, bool]) -> list[str]:
     paths = [
         path
         for path, is_folder in found.items()
-        if not is_folder and (registry.kind_by_suffix(path) is None or path.endswith(".out"))
+        if not is_folder and (has_unknown_suffix(path) or path.endswith(".out"))
     ]
     return [
         path
         for family in name_patterns.families_of(paths)
-        if len(family) > 1 and _ROW_OF_NUMBERS.search(registry.first_bytes(family[0], 1 << 16))
+        if len(family) > 1 and _ROW_OF_NUMBERS.search(first_bytes(family[0], 1 << 16))
         for path in family
     ]
 
@@ -77,22 +105,26 @@ def _suffix_class(path: str) -> str:
     return os.path.splitext(path)[1].rstrip("0123456789")
 
 
-def _likeliest(by_kind: dict[str, list[str]], options: ReadOptions, source: str) -> list[str]:
-    """The format that has a numbered series; among several, the one that is no preview or log."""
-    if options.shape and (raw := by_kind.get("raw") or by_kind.get("table")):
+def _likeliest(by_format: dict[Format, list[str]], options: ReadOptions, source: str) -> list[str]:
+    """The files of the format that has a numbered series; among several, of the one that is no preview or log."""
+    if options.shape and (raw := by_format.get(RAW) or by_format.get(TABLE)):
         return raw
-    serial = [kind for kind, paths in by_kind.items() if len(name_patterns.families_of(paths)) < len(paths)]
-    rivals = serial or list(by_kind)
-    main = [kind for kind in rivals if kind not in _BYPRODUCTS]
+    serial = [each for each, paths in by_format.items() if len(name_patterns.families_of(paths)) < len(paths)]
+    rivals = serial or list(by_format)
+    main = [each for each in rivals if not each.byproduct_rank]
     if not main:
         # Frames beside a calibration file, or plots beside one file of data: the larger is the data.
-        byproduct = max(rivals, key=_BYPRODUCTS.index)
-        size = _size(by_kind[byproduct])
-        main = [kind for kind in by_kind if kind not in _BYPRODUCTS and (kind == "zarr" or _size(by_kind[kind]) > size)]
+        byproduct = max(rivals, key=lambda each: each.byproduct_rank)
+        size = _size(by_format[byproduct])
+        main = [
+            each
+            for each, paths in by_format.items()
+            if not each.byproduct_rank and (each.folder_marks or _size(paths) > size)
+        ]
         main = main or [byproduct]
     if len(main) > 1:
-        raise _several_formats(source, [by_kind[kind] for kind in main])
-    return by_kind[main[0]]
+        raise _several_formats(source, [by_format[each] for each in main])
+    return by_format[main[0]]
 
 
 def _size(paths: list[str]) -> int:

@@ -11,10 +11,9 @@ from numpy.typing import NDArray
 
 from streampod.core.series import Coordinate, ReadOptions
 from streampod.errors import InputError
-from streampod.sources.contents import COMPONENT, Contents, damaged, in_memory, vector_components
-from streampod.sources.discovery.indexes import foam_file, foam_times
-from streampod.sources.file_origin import Opener
-from streampod.sources.formats.registry import first_bytes
+from streampod.sources.contents import COMPONENT, Contents, Opener, damaged, in_memory, vector_components
+from streampod.sources.file_access import first_bytes
+from streampod.sources.formats.foam_cases import foam_file, foam_times
 from streampod.sources.numerals import parse_stream, split_counted
 
 _WIDTHS = {b"Scalar": 1, b"SphericalTensor": 1, b"Vector": 3, b"SymmTensor": 6, b"Tensor": 9}

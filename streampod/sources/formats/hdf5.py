@@ -46,11 +46,6 @@ def open_root(path: str) -> h5py.Group:
     return h5py.Group(h5py.h5g.open(identifier, b"/"))
 
 
-def is_wabbit(path: str) -> bool:
-    root = open_root(path)
-    return "blocks" in root and ("block_treecode" in root or "block_treecode_num" in root)
-
-
 def open_hdf5(file: File) -> Contents:
     return contents_of(open_root(file.path), file.path, file)
 

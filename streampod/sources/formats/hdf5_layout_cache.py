@@ -17,8 +17,7 @@ import h5py
 import numpy as np
 
 from streampod.core.series import ReadOptions
-from streampod.sources.contents import Contents, Variable
-from streampod.sources.file_origin import Opener
+from streampod.sources.contents import Contents, Opener, Variable
 from streampod.sources.formats.hdf5 import attributes_of, contents_of, open_root
 from streampod.sources.packing import packing_of
 from streampod.sources.strided import File, Strided, read_bytes

@@ -10,9 +10,8 @@ from numpy.typing import NDArray
 
 from streampod.core.series import ReadOptions
 from streampod.errors import InputError, import_extra
-from streampod.sources.contents import COMPONENT, UNNAMED, Contents, Variable, damaged, in_memory
-from streampod.sources.file_origin import Opener
-from streampod.sources.formats.registry import kind_by_content
+from streampod.sources.contents import COMPONENT, UNNAMED, Contents, Opener, Variable, damaged, in_memory
+from streampod.sources.formats.registry import TIFF, format_by_content
 from streampod.sources.storage import Sliced, Storage
 from streampod.sources.strided import File, Strided, dense_strides
 
@@ -25,7 +24,7 @@ _PAGE_BYTES = 500  # what the library keeps for each
 
 
 def opener(options: ReadOptions) -> Opener:
-    return lambda path: _open_tiff(File(path)) if kind_by_content(path) == "tiff" else _open_picture(File(path))
+    return lambda path: _open_tiff(File(path)) if format_by_content(path) is TIFF else _open_picture(File(path))
 
 
 def _open_picture(file: File) -> Contents:

@@ -15,8 +15,7 @@ import numpy as np
 from streampod.core.attributes import text_of
 from streampod.core.series import ReadOptions
 from streampod.errors import InputError
-from streampod.sources.contents import Contents, LazyMapping, Variable
-from streampod.sources.file_origin import Opener
+from streampod.sources.contents import Contents, LazyMapping, Opener, Variable
 from streampod.sources.inflated import HELD_BYTES, Inflated
 from streampod.sources.storage import Reversed
 from streampod.sources.strided import ByteSource, File, Strided, dense_strides, read_bytes

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streampod.core.series import ReadOptions
-from streampod.sources.contents import Contents, Variable
-from streampod.sources.file_origin import Opener
+from streampod.sources.contents import Contents, Opener, Variable
 from streampod.sources.packing import packing_of
 from streampod.sources.strided import File, Strided, dense_strides
 

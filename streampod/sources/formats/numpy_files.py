@@ -11,8 +11,7 @@ import numpy as np
 
 from streampod.core.series import ReadOptions
 from streampod.errors import InputError
-from streampod.sources.contents import UNNAMED, Contents, LazyMapping, Variable
-from streampod.sources.file_origin import Opener
+from streampod.sources.contents import UNNAMED, Contents, LazyMapping, Opener, Variable
 from streampod.sources.inflated import HELD_BYTES, Inflated
 from streampod.sources.strided import ByteSource, File, Strided, dense_strides, read_bytes
 

@@ -6,8 +6,7 @@ import numpy as np
 
 from streampod.core.series import ReadOptions
 from streampod.errors import InputError
-from streampod.sources.contents import UNNAMED, Contents, Variable
-from streampod.sources.file_origin import Opener
+from streampod.sources.contents import UNNAMED, Contents, Opener, Variable
 from streampod.sources.strided import File, Strided, dense_strides
 
 

@@ -1,71 +1,145 @@
-"""Which format a path holds, by its name or its first bytes."""
+"""The formats that are read, one record each, and which of them a path holds.
 
-import json
+To add one, write a module with `opener(options) -> Opener`, and list it in `FORMATS`.
+"""
+
+import importlib
 import os
+from dataclasses import dataclass
+from types import ModuleType
 
-from streampod.errors import InputError
+from streampod.core.series import ReadOptions
+from streampod.sources.contents import Opener, blaming
+from streampod.sources.file_access import first_bytes, require_content
 
-_SUFFIXES = {
-    "hdf5": ".h5 .hdf5 .hdf .he5 .h5part",
-    "netcdf": ".nc .nc3 .nc4 .cdf .netcdf",
-    "npy": ".npy",
-    "npz": ".npz",
-    "matlab": ".mat",
-    "vtk": ".vtk .vti .vtr .vts .vtu .vtp .pvti .pvtr .pvts .pvtu .pvtp",
-    "tiff": ".tif .tiff",
-    "image": ".png .jpg .jpeg .bmp",
-    "table": ".vec .v3d .dat .csv .tsv .txt .tec .plt .asc",
-    "raw": ".raw .bin .f32 .f64",
-    "other": ".md .rst .pdf .html .log .out .err .ini .cfg .toml .yaml .yml .json .xml .xmf .xdmf .py .m .sh .ipynb "
-    ".db .lst .list .bak .tmp .part .partial .md5 .sha256 .foam .pvsm",
-}
-_KIND_BY_SUFFIX = {suffix: kind for kind, suffixes in _SUFFIXES.items() for suffix in suffixes.split()}
-_SIGNATURES = {
-    b"\x89HDF\r\n\x1a\n": "hdf5",
-    b"CDF\x01": "netcdf",
-    b"CDF\x02": "netcdf",
-    b"CDF\x05": "netcdf",
-    b"\x93NUMPY": "npy",
-    b"MATLAB ": "matlab",
-    b"# vtk DataFile": "vtk",
-    b"\x89PNG": "image",
-    b"II*\0": "tiff",
-    b"MM\0*": "tiff",
-    b"II+\0": "tiff",
-    b"MM\0+": "tiff",
-}
+_SIGNATURE_BYTES = 64
 
 
-def kind_by_suffix(path: str) -> str | None:
-    return _KIND_BY_SUFFIX.get(os.path.splitext(path)[1].lower())
+@dataclass(frozen=True, slots=True, kw_only=True, eq=False)
+class Format:
+    """How the files of a format are recognised, and which module reads them."""
+
+    name: str
+    reader: str  # the module, which is imported only when its files turn up
+    suffixes: tuple[str, ...] = ()  # in lower case
+    signatures: tuple[bytes, ...] = ()  # what a file may begin with; this counts for more than its suffix
+    trusts_suffix: bool = False  # its files may begin like another format's
+    folder_marks: tuple[str, ...] = ()  # for a format of folders: one of these files lies in each
+    # Above 0 where such files are often previews or logs beside the data. Of two, the higher is taken for the data.
+    byproduct_rank: int = 0
+    is_picture: bool = False  # a last axis of components holds colours
+    # For adaptive grids within another format's files. Its reader has `recognises(path)` in place of an opener.
+    trees_within: "Format | None" = None
+
+    def load_reader(self) -> ModuleType:
+        """Import the module that reads the format."""
+        return importlib.import_module(self.reader)
+
+    def opener(self, options: ReadOptions) -> Opener:
+        """A function that opens the files of one series. It may keep what they share."""
+        return self.load_reader().opener(options)
 
 
-def kind_by_content(path: str) -> str | None:
+_HERE = "streampod.sources.formats"
+
+HDF5 = Format(
+    name="hdf5",
+    reader=f"{_HERE}.hdf5_layout_cache",
+    suffixes=(".h5", ".hdf5", ".hdf", ".he5", ".h5part"),
+    signatures=(b"\x89HDF\r\n\x1a\n",),
+)
+TIFF = Format(
+    name="tiff",
+    reader=f"{_HERE}.images",
+    suffixes=(".tif", ".tiff"),
+    signatures=(b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
+    byproduct_rank=2,
+    is_picture=True,
+)
+ZARR = Format(
+    name="zarr", reader=f"{_HERE}.zarr_stores", suffixes=(".zarr",), folder_marks=("zarr.json", ".zarray", ".zgroup")
+)
+FOAM = Format(name="foam", reader=f"{_HERE}.foam")  # known by the folders of its case
+TABLE = Format(
+    name="table",
+    reader=f"{_HERE}.text.tables",
+    suffixes=(".vec", ".v3d", ".dat", ".csv", ".tsv", ".txt", ".tec", ".plt", ".asc"),
+    byproduct_rank=3,
+)
+RAW = Format(name="raw", reader=f"{_HERE}.raw", suffixes=(".raw", ".bin", ".f32", ".f64"), byproduct_rank=4)
+
+FORMATS = [
+    HDF5,
+    Format(name="wabbit", reader=f"{_HERE}.wabbit", trees_within=HDF5),
+    Format(
+        name="netcdf",
+        reader=f"{_HERE}.netcdf",
+        suffixes=(".nc", ".nc3", ".nc4", ".cdf", ".netcdf"),
+        signatures=(b"CDF\x01", b"CDF\x02", b"CDF\x05"),
+    ),
+    Format(name="npy", reader=f"{_HERE}.numpy_files", suffixes=(".npy",), signatures=(b"\x93NUMPY",)),
+    Format(name="npz", reader=f"{_HERE}.numpy_files", suffixes=(".npz",)),
+    Format(name="matlab", reader=f"{_HERE}.matlab", suffixes=(".mat",), signatures=(b"MATLAB ",), trusts_suffix=True),
+    Format(
+        name="vtk",
+        reader=f"{_HERE}.vtk.files",
+        suffixes=(".vtk", ".vti", ".vtr", ".vts", ".vtu", ".vtp", ".pvti", ".pvtr", ".pvts", ".pvtu", ".pvtp"),
+        signatures=(b"# vtk DataFile",),
+    ),
+    Format(
+        name="image",
+        reader=f"{_HERE}.images",
+        suffixes=(".png", ".jpg", ".jpeg", ".bmp"),
+        signatures=(b"\x89PNG",),
+        byproduct_rank=1,
+        is_picture=True,
+    ),
+    TIFF,
+    ZARR,
+    FOAM,
+    TABLE,
+    RAW,
+]
+
+
+def format_of(path: str, options: ReadOptions) -> Format:
+    """The format in which `path` is read. A file that shows none is raw binary if it has a shape, and else a table."""
+    require_content(path)
+    is_folder = os.path.isdir(path)
+    by_suffix, by_content = format_by_suffix(path, is_folder=is_folder), format_by_content(path)
+    if options.shape and not (by_content and by_content is format_by_suffix(path)):
+        return RAW
+    if by_suffix and by_suffix.trusts_suffix:
+        return by_suffix
+    return by_content or by_suffix or (ZARR if is_folder else TABLE)
+
+
+def format_by_suffix(path: str, *, is_folder: bool = False) -> Format | None:
+    """The format that the name stands for. Nothing is opened."""
+    suffix = os.path.splitext(path)[1].lower()
+    for candidate in FORMATS:
+        if suffix in candidate.suffixes and bool(candidate.folder_marks) == is_folder:
+            return candidate
+    return None
+
+
+def format_by_content(path: str) -> Format | None:
+    """The format that a file's first bytes show, or the files in a folder."""
     if os.path.isdir(path):
-        return "zarr" if is_zarr(path) else None
-    head = first_bytes(path, 16)
-    return next((kind for signature, kind in _SIGNATURES.items() if head.startswith(signature)), None)
+        return format_of_folder(path)
+    head = first_bytes(path, _SIGNATURE_BYTES)
+    return next((candidate for candidate in FORMATS if head.startswith(candidate.signatures)), None)
 
 
-def first_bytes(path: str, count: int) -> bytes:
-    try:
-        with open(path, "rb") as file:
-            return file.read(count)
-    except (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError) as error:
-        raise unreadable(path, error) from None
+def format_of_folder(folder: str) -> Format | None:
+    """The format of a folder that is one input, as opposed to a folder of inputs."""
+    for candidate in FORMATS:
+        if any(os.path.isfile(os.path.join(folder, name)) for name in candidate.folder_marks):
+            return candidate
+    return None
 
 
-def unreadable(path: str, error: OSError) -> InputError:
-    return InputError(f"{path} cannot be opened: {error.strerror}. Check the path and its permissions.")
-
-
-def is_zarr(folder: str) -> bool:
-    return any(os.path.isfile(os.path.join(folder, name)) for name in ("zarr.json", ".zarray", ".zgroup"))
-
-
-def is_own_output(folder: str) -> bool:
-    try:
-        with open(os.path.join(folder, "zarr.json"), "rb") as file:
-            return "streampod" in json.load(file)["attributes"]
-    except (OSError, ValueError, KeyError, TypeError):
-        return False
+def holds_trees(path: str, container: Format) -> bool:
+    """Whether this file of the format `container` holds an adaptive grid."""
+    with blaming(path):
+        return any(each.load_reader().recognises(path) for each in FORMATS if each.trees_within is container)

@@ -11,6 +11,7 @@ import numpy as np
 from streampod.core.arrays import Ints
 from streampod.core.trees import DEEPEST_LEVEL, BlockDomain, BlockSink, Leaves
 from streampod.errors import InputError
+from streampod.sources.formats.hdf5 import open_root
 
 DIGIT_BITS = (2, 0, 1)  # of z, y and x within a digit of WABBIT's treecodes
 _READ_BYTES = 2 << 20
@@ -18,6 +19,12 @@ _READ_BYTES = 2 << 20
 
 def _damaged(path: str, cause: str) -> InputError:
     return InputError(f"{path} is not a valid WABBIT file: {cause}. Replace it, or leave it out.")
+
+
+def recognises(path: str) -> bool:
+    """Whether this HDF5 file is one of WABBIT's."""
+    root = open_root(path)
+    return "blocks" in root and ("block_treecode" in root or "block_treecode_num" in root)
 
 
 @contextmanager

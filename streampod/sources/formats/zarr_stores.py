@@ -8,8 +8,7 @@ from typing import Any
 import zarr
 
 from streampod.core.series import ReadOptions
-from streampod.sources.contents import UNNAMED, Contents, LazyMapping, Variable
-from streampod.sources.file_origin import Opener
+from streampod.sources.contents import UNNAMED, Contents, LazyMapping, Opener, Variable
 from streampod.sources.packing import packing_of
 from streampod.sources.storage import Sliced
 

@@ -9,8 +9,7 @@ from streampod.core.arrays import Bools
 from streampod.core.names import pattern_of
 from streampod.core.series import ReadOptions
 from streampod.errors import InputError
-from streampod.sources.contents import UNNAMED, Contents, Variable, in_memory
-from streampod.sources.file_origin import Opener
+from streampod.sources.contents import UNNAMED, Contents, Opener, Variable, in_memory
 from streampod.sources.formats.text.delimited import TextTable, read_delimited
 from streampod.sources.formats.text.lattices import Arrangement, Column, arrange, find_lattice
 from streampod.sources.formats.text.tecplot import is_tecplot, read_tecplot

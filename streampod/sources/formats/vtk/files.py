@@ -11,9 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streampod.core.series import Coordinate, ReadOptions
-from streampod.sources.contents import COMPONENT, Contents, Variable, in_memory, vector_components
-from streampod.sources.file_origin import Opener
-from streampod.sources.formats.registry import first_bytes
+from streampod.sources.contents import COMPONENT, Contents, Opener, Variable, in_memory, vector_components
+from streampod.sources.file_access import first_bytes
 from streampod.sources.formats.vtk.data_set import VtkDataSet
 from streampod.sources.formats.vtk.legacy import read_legacy
 from streampod.sources.formats.vtk.xml_files import read_xml

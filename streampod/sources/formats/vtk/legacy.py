@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from streampod.errors import InputError
 from streampod.sources.contents import damaged
-from streampod.sources.formats.registry import first_bytes
+from streampod.sources.file_access import first_bytes
 from streampod.sources.formats.vtk.data_set import Arrays, VtkDataSet
 from streampod.sources.plaintext import decoded, plain_bytes
 
