@@ -27,6 +27,7 @@ def _number(text: str) -> float:
 
 
 def natural_order(names: Iterable[str]) -> list[str]:
+    """The names sorted by `natural_key`."""
     ordered = sorted(names)
     counters = _dotted_counters(ordered)
     return sorted(ordered, key=lambda name: natural_key(name, counters))
@@ -50,6 +51,7 @@ def _dotted_counters(names: Sequence[str]) -> set[int]:
 
 
 def numbers_in(name: str) -> tuple[float, ...]:
+    """The numbers in a name, such as (2, 0.25) in run2_t0p25."""
     return tuple(map(_number, _NUMBER.findall(name)))
 
 

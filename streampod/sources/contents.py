@@ -29,6 +29,8 @@ COMPONENT = "component"
 
 @dataclass(slots=True, kw_only=True)
 class Variable:
+    """An array in a file or in memory, with what its format says about it."""
+
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     storage: Storage
@@ -43,16 +45,20 @@ class Variable:
 
     @property
     def is_real(self) -> bool:
+        """Whether the values are booleans, integers or floats."""
         return self.dtype.kind in "biuf"
 
     @property
     def fits_float32(self) -> bool:
+        """Whether float32 holds every value exactly."""
         return self.dtype.itemsize <= (4 if self.dtype.kind == "f" else 2) and not self.packing.rescales
 
     def read(self, selection: Selection, out: Floats) -> None:
+        """Fill `out` with the selected values, unpacked, and NaN for the missing ones."""
         self.storage.read(selection, out, self.packing)
 
     def values(self, selection: Selection | None = None) -> NDArray[np.float64]:
+        """The selected values, or all, in a new array."""
         selection = selection or tuple(map(range, self.shape))
         out = np.empty(tuple(map(len, selection)))
         if out.size:
@@ -61,11 +67,14 @@ class Variable:
 
 
 def in_memory(values: NDArray[Any], **metadata: Any) -> Variable:
+    """A variable for values that are decoded already. `metadata` are the other members of `Variable`."""
     return Variable(shape=values.shape, dtype=values.dtype, storage=Sliced(values), **metadata)
 
 
 @dataclass(slots=True, kw_only=True)
 class Contents:
+    """What a reader returns for one file."""
+
     path: str
     variables: Mapping[str, Variable]  # by their paths in the file, such as flow/u
     group_attributes: Callable[[str], Mapping[str, Any]] = lambda group: {}  # the root is ""
@@ -108,16 +117,19 @@ class LazyMapping(Mapping[str, Any]):
 
 
 def vector_components(name: str, count: int) -> tuple[str, ...]:
+    """The names U_x, U_y, U_z for a vector U; none for a tensor."""
     return tuple(f"{name}_{axis}" for axis in "xyz"[:count]) if count <= 3 else ()
 
 
 def several_fields(path: str, names: Sequence[str]) -> InputError:
+    """The error for a file in which the user must choose among the fields `names`."""
     return InputError(
         f"{path} holds several fields: {listing(names, 30)}. Choose one or more, like {field_options(names)}."
     )
 
 
 def damaged(path: str, cause: object) -> InputError:
+    """The error for a file that breaks the rules of its format."""
     return InputError(f"{path} is damaged or truncated ({cause}). Copy or write it again, or leave it out.")
 
 

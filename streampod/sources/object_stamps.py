@@ -28,12 +28,13 @@ def library_of(value: Any) -> str | None:
 
 
 def joined(stamps: Sequence[Stamp]) -> Stamp:
+    """One stamp for several arrays."""
     mains, details, conclusive = zip(*stamps, strict=True)
     return Stamp(" ".join(mains), " ".join(details).strip(), all(conclusive))
 
 
 def stamp_of(owner: Any, name: str, variable: Variable, time_axis: int | None, steps: range) -> Stamp:
-    """For some steps of the variable `name`, which is the user's object `owner` or lies in it."""
+    """The stamp of some steps of the variable `name`, which is the user's object `owner` or lies in it."""
     array: Any = getattr(variable.storage, "array", None)
     if isinstance(array, np.ndarray):
         taken = array if time_axis is None else np.moveaxis(array, time_axis, 0)[as_slice(steps)]

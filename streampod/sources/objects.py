@@ -22,6 +22,7 @@ from streampod.sources.strided import File, Strided
 
 
 def contents_of(value: Any, label: str) -> Contents:
+    """An array or a collection of arrays, as if it were a file named `label`."""
     library = library_of(value)
     if library == "xarray" and hasattr(value, "coords"):
         return _xarray_contents(value, label)
@@ -158,9 +159,9 @@ class ObjectOrigin:
 
     def describe(self, number: int, spec: ReadSpec, steps: range) -> Input:
         variables, stamps, size = VariableIndex(self._contents, alone=True), [], 0
-        for pick in spec.picks:
-            variable, time = variables[pick.name], pick.roles.time
+        for field in spec.fields:
+            variable, time = variables[field.name], field.roles.time
             count = math.prod(variable.shape) // (1 if time is None else variable.shape[time])
             size += variable.dtype.itemsize * count * len(steps)
-            stamps.append(stamp_of(self._value, pick.name, variable, time, steps))
+            stamps.append(stamp_of(self._value, field.name, variable, time, steps))
         return Input(self._label, joined(stamps), len(steps), size)

@@ -40,6 +40,7 @@ class Packing:
 
     @property
     def rescales(self) -> bool:
+        """Whether values differ from the stored numbers, missing ones aside."""
         return self.scale != 1 or self.offset != 0
 
     def unpack(self, stored: NDArray[Any], out: Floats) -> None:
@@ -66,6 +67,7 @@ PLAIN = Packing()
 
 
 def packing_of(attributes: Mapping[str, Any], dtype: np.dtype[Any], *, netcdf: bool = False) -> Packing:
+    """The packing that the attributes declare. With `netcdf`, that library's default fill value is missing too."""
     if dtype.kind not in "iuf" or (not netcdf and _ATTRIBUTES.isdisjoint(attributes)):
         return PLAIN
     unsigned = dtype.kind == "i" and text_of(attributes.get("_Unsigned")).lower() == "true"

@@ -28,6 +28,7 @@ def _looks_like_utf16(head: bytes) -> bool:
 
 
 def decoded(content: bytes) -> str:
+    """The text as UTF-8, or else as Windows' Western encoding."""
     try:
         return content.decode()
     except UnicodeDecodeError:

@@ -98,9 +98,9 @@ class LazySeries:
                 f"snapshots are the wrong ones: run again with {option('overwrite', True)} and without centring."
             )
 
-    def _run(self, number: int) -> OpenInput:
+    def _opened(self, number: int) -> OpenInput:
         if number not in self._held:
-            self._held = {held: run for held, run in self._held.items() if held == self._kept[0]}
+            self._held = {held: opened for held, opened in self._held.items() if held == self._kept[0]}
             self._held[number] = self._fetch(number)
         assert self._spec
         found = self._spec.layout
@@ -114,10 +114,10 @@ class LazySeries:
     def read(self, index: int, steps: range, box: Box, out: Floats) -> Times:
         times = np.empty(len(steps))
         for place, step in enumerate(steps):
-            run = self._run(self._kept[step])
-            run.read(range(1), box, out[place : place + 1])
-            times[place] = run.times(range(1), self._clock)[0][0]
-            del run  # or it would outlive the making of the next
+            opened = self._opened(self._kept[step])
+            opened.read(range(1), box, out[place : place + 1])
+            times[place] = opened.times(range(1), self._clock)[0][0]
+            del opened  # or it would outlive the making of the next
         return times
 
     def lend(self, index: int, steps: range, box: Box) -> None:

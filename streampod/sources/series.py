@@ -1,4 +1,4 @@
-"""A series of inputs that each hold one snapshot, or a run of them."""
+"""A series of inputs that each hold one snapshot, or several."""
 
 import os
 import threading
@@ -40,9 +40,11 @@ class Origin(Protocol):
 
     def __len__(self) -> int: ...
 
-    def name(self, number: int) -> str: ...
+    def name(self, number: int) -> str:
+        """The path of the input's first file, or the label of an object."""
 
-    def open(self, number: int) -> list[Contents]: ...
+    def open(self, number: int) -> list[Contents]:
+        """The contents of each of the input's files."""
 
     def guard(self, number: int) -> AbstractContextManager[Any]:
         """Surrounds all work on an input, to name it in errors."""
@@ -50,7 +52,8 @@ class Origin(Protocol):
     def describe(self, number: int, spec: ReadSpec, steps: range) -> Input:
         """The record of these steps of an input."""
 
-    def size(self, number: int) -> int: ...
+    def size(self, number: int) -> int:
+        """The input's bytes on disk."""
 
 
 class InputTable(Sequence[Input]):
@@ -63,6 +66,7 @@ class InputTable(Sequence[Input]):
         self._rows = array("q")
 
     def add(self, record: Input, number: int, steps: range) -> None:
+        """Append the record of those steps of the origin's input `number`."""
         if record.stamp != Stamp(record.stamp.main):
             self._fuller_stamps[len(self)] = record.stamp
         self._names.append(record.name)
@@ -104,15 +108,15 @@ class GridSeries:
         place: Place | None,
     ) -> None:
         self._origin = origin
-        self._open_runs: OrderedDict[int, OpenInput] = OrderedDict()
+        self._open_inputs: OrderedDict[int, OpenInput] = OrderedDict()
         self._lock = threading.Lock()
         self.keep_order = origin.keep_order
         self.failure: InputError | None = None
         with origin.guard(0):
             files = origin.open(0)
             alone = len(origin) == 1
-            context = AxisHints(alone, len(known.shape), len(known.fields)) if known else AxisHints(alone)
-            self._spec = make_spec(files, options, context, origin.column_fields)
+            hints = AxisHints(alone, len(known.shape), len(known.fields)) if known else AxisHints(alone)
+            self._spec = make_spec(files, options, hints, origin.column_fields)
             first = OpenInput(self._spec, files)
             self._clock = _common_clock(first.times(range(1), None)[1], clock)
         self.notices = origin.notices + self._spec.notices
@@ -154,14 +158,14 @@ class GridSeries:
         for number in range(len(origin)):
             try:
                 with blaming_input(origin.name(number)), origin.guard(number):
-                    run = self._inspect(number) if number else first
+                    opened = self._inspect(number) if number else first
                     # Each step of a stack keeps its own time, which is slow to collect.
-                    if by_value or not run.variables[0].members:
-                        times.append(run.times(range(run.steps), self._clock)[0])
+                    if by_value or not opened.variables[0].members:
+                        times.append(opened.times(range(opened.steps), self._clock)[0])
             except InputError as error:
                 self._fail_later(error)
                 break
-            counts.append(run.steps)
+            counts.append(opened.steps)
         return counts, np.concatenate(times) if times else None
 
     def _estimate(self, first: OpenInput) -> list[int]:
@@ -180,17 +184,17 @@ class GridSeries:
 
     def _inspect(self, number: int) -> OpenInput:
         """Open an input, and make room in the layout and the budget for what it holds."""
-        run = OpenInput(self._spec, self._origin.open(number))
-        if not run.fits_float32:
+        opened = OpenInput(self._spec, self._origin.open(number))
+        if not opened.fits_float32:
             self.layout = replace(self.layout, dtype="float64")
-        own, known = run.access(), self.access
+        own, known = opened.access(), self.access
         self.access = Access(
             chunks=known.chunks or own.chunks,
             read_bytes=max(known.read_bytes, own.read_bytes),
             held_bytes=max(known.held_bytes, own.held_bytes),
         )
-        self.notices += [notice for notice in run.notices() if notice not in self.notices]
-        return run
+        self.notices += [notice for notice in opened.notices() if notice not in self.notices]
+        return opened
 
     def _selected(self, counts: list[int], times: Times | None, place: Place | None) -> Iterable[Taken]:
         cut = self._spec.time_cut
@@ -212,16 +216,16 @@ class GridSeries:
         number, taken = self._table.place(index)
         wanted = taken[steps.start : steps.stop]
         with self._origin.guard(number):
-            run = self._run(number, keep=len(wanted) < len(taken) or box_shape(box) != self.layout.shape)
-            if wanted[-1] >= run.steps:
+            opened = self._opened(number, keep=len(wanted) < len(taken) or box_shape(box) != self.layout.shape)
+            if wanted[-1] >= opened.steps:
                 raise InputError(f"{self.inputs[index].name} has lost steps since they were counted. Run again.")
             # A stack's entries are asked for their times while they are still at hand.
-            batch = max(1, RECENT // (2 * len(run.variables))) if run.variables[0].members else len(wanted)
+            batch = max(1, RECENT // (2 * len(opened.variables))) if opened.variables[0].members else len(wanted)
             times = np.empty(len(wanted))
             for start in range(0, len(wanted), batch):
                 part = slice(start, start + batch)
-                run.read(wanted[part], box, out[part])
-                times[part] = run.times(wanted[part], self._clock)[0]
+                opened.read(wanted[part], box, out[part])
+                times[part] = opened.times(wanted[part], self._clock)[0]
             return times
 
     def lend(self, index: int, steps: range, box: Box) -> tuple[Floats, Times] | None:
@@ -230,23 +234,23 @@ class GridSeries:
         number, taken = self._table.place(index)
         wanted = taken[steps.start : steps.stop]
         with self._origin.guard(number):
-            run = self._run(number, keep=True)
-            values = run.view(wanted, box, self.layout.dtype) if wanted[-1] < run.steps else None
-            return None if values is None else (values, run.times(wanted, self._clock)[0])
+            opened = self._opened(number, keep=True)
+            values = opened.view(wanted, box, self.layout.dtype) if wanted[-1] < opened.steps else None
+            return None if values is None else (values, opened.times(wanted, self._clock)[0])
 
-    def _run(self, number: int, keep: bool) -> OpenInput:
-        """A run that is dropped from here closes its files when its last reader is done."""
+    def _opened(self, number: int, keep: bool) -> OpenInput:
+        """An input that is dropped from here closes its files when its last reader is done."""
         with self._lock:
-            if number in self._open_runs:
-                self._open_runs.move_to_end(number)
-                return self._open_runs[number]
-        run = OpenInput(self._spec, self._origin.open(number))
+            if number in self._open_inputs:
+                self._open_inputs.move_to_end(number)
+                return self._open_inputs[number]
+        opened = OpenInput(self._spec, self._origin.open(number))
         if keep:
             with self._lock:
-                self._open_runs[number] = run
-                while len(self._open_runs) > self._most_open:
-                    self._open_runs.popitem(last=False)
-        return run
+                self._open_inputs[number] = opened
+                while len(self._open_inputs) > self._most_open:
+                    self._open_inputs.popitem(last=False)
+        return opened
 
     def stamp_of(self, index: int, steps: int) -> Stamp:
         number, taken = self._table.place(index)
@@ -254,7 +258,7 @@ class GridSeries:
 
     def close(self) -> None:
         with self._lock:
-            self._open_runs.clear()
+            self._open_inputs.clear()
 
 
 def _common_clock(own: Clock, stored: Clock | None) -> Clock:
@@ -269,16 +273,17 @@ def _common_clock(own: Clock, stored: Clock | None) -> Clock:
 
 
 def with_clock(layout: Layout, clock: Clock) -> Layout:
+    """The layout with the units and the calendar of its times."""
     texts = {name: text for name, text in clock._asdict().items() if text}
     return replace(layout, attributes={**layout.attributes, "time": texts}) if texts else layout
 
 
 def _time_source(spec: ReadSpec, first: OpenInput, origin: Origin) -> str:
-    pick, members = spec.picks[0], first.variables[0].members
+    field, members = spec.fields[0], first.variables[0].members
     place = f"each {origin.noun}" if len(origin) > 1 else f"the {origin.noun}"
     if members:
         return f"the numbered entries of {place} ({members[0]}, ...)"
-    if pick.roles.time is None:
+    if field.roles.time is None:
         return f"one {origin.noun} a snapshot"
-    name = pick.axes[pick.roles.time] if pick.axes else ""
-    return f"axis {pick.roles.time}{f' ({name})' if name else ''} of {place}"
+    name = field.axes[field.roles.time] if field.axes else ""
+    return f"axis {field.roles.time}{f' ({name})' if name else ''} of {place}"

@@ -119,9 +119,9 @@ def _without_colours(path: str, variable: Variable) -> Variable:
 
 
 def _choose(contents: Contents, name: str) -> str:
-    catalogue = VariableIndex(replace(contents, stackable=False), alone=True)
+    index = VariableIndex(replace(contents, stackable=False), alone=True)
     if name and not contents.unnamed:
-        names = catalogue.resolve(name)
+        names = index.resolve(name)
     else:
         names = [
             each
@@ -136,7 +136,7 @@ def _choose(contents: Contents, name: str) -> str:
             f"{contents.path} holds {listing(contents.variables, 30) or 'no array'}"
             f"{f', but not {name}' if name else ''}. Name one array, as FILE:NAME."
         )
-    catalogue.require_real(names[0], contents.variables[names[0]])
+    index.require_real(names[0], contents.variables[names[0]])
     return names[0]
 
 

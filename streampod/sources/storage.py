@@ -22,6 +22,8 @@ Selection = tuple[range, ...]
 
 
 class Storage(ABC):
+    """Where a variable's values lie, and what reading them costs."""
+
     chunks: tuple[int, ...] | None = None  # the tiles that are decoded whole
     strides: tuple[int, ...] | None = None  # where there are no such tiles: bytes between neighbours
     read_bytes: int = 3 * SLAB_BYTES
@@ -32,6 +34,7 @@ class Storage(ABC):
 
 
 def as_slice(indices: range) -> slice:
+    """The slice that takes these indices."""
     return slice(indices.start, indices[-1] + 1, indices.step)
 
 
@@ -85,6 +88,7 @@ class Sliced(Storage):
             self.strides = tuple(map(abs, array.strides))
 
     def load(self, index: tuple[slice, ...]) -> NDArray[Any]:
+        """The stored numbers of one slab."""
         return np.asanyarray(self.array[index])
 
     def read(self, selection: Selection, out: Floats, packing: Packing) -> None:

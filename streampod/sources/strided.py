@@ -19,6 +19,8 @@ _CHEAP_GAP = 1 << 14  # reading through this many unwanted bytes costs about as 
 
 
 class ByteSource(Protocol):
+    """Bytes that can be read at any offset."""
+
     def read_into(self, buffer: Bytes, offset: int) -> None:
         """Fill all of `buffer`, or raise."""
 
@@ -45,10 +47,12 @@ class File:
             raise self._truncated(offset + len(buffer))
 
     def bytes_at(self, offset: int, count: int) -> bytes:
+        """Exactly `count` bytes from `offset` on."""
         self.require(offset + count)
         return read_bytes(self, offset, count)
 
     def require(self, size: int) -> None:
+        """Refuse the file as truncated if it has fewer than `size` bytes."""
         if size > self.size:
             raise self._truncated(size)
 
@@ -60,18 +64,22 @@ class File:
 
 
 def read_bytes(source: ByteSource, offset: int, count: int) -> bytes:
+    """Exactly `count` bytes of `source`, from `offset` on."""
     buffer = np.empty(count, np.uint8)
     source.read_into(buffer, offset)
     return buffer.tobytes()
 
 
 def dense_strides(shape: Sequence[int], itemsize: int, order: str = "C") -> tuple[int, ...]:
+    """The bytes between neighbours along each axis, in an array without gaps."""
     return tuple(
         itemsize * math.prod(shape[:axis] if order == "F" else shape[axis + 1 :]) for axis in range(len(shape))
     )
 
 
 class Strided(Storage):
+    """The storage of an array that begins at `offset` in `source`."""
+
     strides: tuple[int, ...]
     read_bytes = 2 * SLAB_BYTES
 

@@ -22,6 +22,8 @@ from streampod.sources.interpret.times import TIME_NAMES
 
 @dataclass(kw_only=True)
 class WabbitSeries(TreeSeries):
+    """The `TreeSeries` of WABBIT's files, which are opened anew for each read."""
+
     groups: Sequence[Group]
 
     def leaves(self, index: int) -> Leaves:
@@ -42,7 +44,7 @@ class WabbitSeries(TreeSeries):
 
 
 def open_wabbit(files: FileSet, options: ReadOptions, place: Place | None = None) -> WabbitSeries:
-    """Each selected snapshot's first file is opened, for its levels."""
+    """The files as a series on adaptive grids. Each selected snapshot's first file is opened, for its levels."""
     groups = _selected(files, options, place)
     first = _leaves_in(groups[0][0])
     inputs, finest, most_leaves, failure = [], 0, 0, None

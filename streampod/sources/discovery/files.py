@@ -20,11 +20,13 @@ from streampod.sources.formats.registry import FOAM, Format, format_of_folder
 from streampod.sources.plaintext import decoded, plain_bytes
 
 Group = tuple[str, ...]
-"""The absolute paths that hold one run of snapshots: one file, or one for each field."""
+"""The absolute paths of one input: one file, or one for each field."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class FileSet:
+    """The files of a series, in order."""
+
     groups: list[Group]
     fields: tuple[str, ...] = ()  # a name for each path of a group, where the files' names or lists give them
     keep_order: bool = False
@@ -52,7 +54,7 @@ def find_files(inputs: Any, options: ReadOptions) -> FileSet:
     if collections := _collections(found):
         return _from_timeline([entry for path in collections for entry in indexes.pvd_timeline(path)])
     paths = natural_order(of_one_format(found, named, options, listing(given, 3)))
-    by_name = name_patterns.families_of(paths)
+    by_name = name_patterns.sequences_of(paths)
     wanted = options.fields or name_patterns.only_vector(by_name)
     columns = name_patterns.columns_for(wanted, paths, by_name)
     if columns and (len(columns) > 1 or not _are_all_lone(by_name, paths, named)):
@@ -60,10 +62,10 @@ def find_files(inputs: Any, options: ReadOptions) -> FileSet:
     else:
         groups, fields = [(path,) for path in name_patterns.only_series(paths, by_name, named, options.fields)], ()
     used = {path for group in groups for path in group}
-    strays = natural_order(os.path.basename(path) for path in found if path not in used)
-    notices = [f"Passed over, as no part of the series: {listing(strays, 5)}."] if strays else []
+    passed_over = natural_order(os.path.basename(path) for path in found if path not in used)
+    notices = [f"Passed over, as no part of the series: {listing(passed_over, 5)}."] if passed_over else []
     if not fields and len(by_name) > 1 and max(map(len, by_name)) > 1:
-        odd = [os.path.basename(family[0]) for family in by_name if len(family) == 1 and family[0] in used]
+        odd = [os.path.basename(sequence[0]) for sequence in by_name if len(sequence) == 1 and sequence[0] in used]
         notices += [f"Taken as part of the series, though named unlike the rest: {listing(odd, 5)}."] if odd else []
     return FileSet(groups=groups, fields=fields, notices=notices)
 
@@ -75,17 +77,18 @@ def _from_timeline(timeline: indexes.Timeline, **details: Any) -> FileSet:
 def _collections(found: dict[str, bool]) -> list[str]:
     """The .pvd files to go by."""
     paths = natural_order(path for path in found if path.lower().endswith(".pvd"))
-    if len(paths) > 1 and len(name_patterns.families_of(paths)) > 1:
+    if len(paths) > 1 and len(name_patterns.sequences_of(paths)) > 1:
         raise InputError(f"{listing(paths)} may be different series. Name one of them.")
     return paths
 
 
-def _are_all_lone(by_name: list[name_patterns.Family], paths: list[str], named: set[str]) -> bool:
+def _are_all_lone(by_name: list[name_patterns.FileSequence], paths: list[str], named: set[str]) -> bool:
     """Files that the user named, each unlike the others: one of them having the field's name drops none."""
     return len(by_name) == len(paths) > 1 and named.issuperset(paths)
 
 
 def as_paths(inputs: Any) -> list[str]:
+    """One path, several or None, as a list."""
     if inputs is None:
         return []
     return [os.fspath(path) for path in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]

@@ -17,6 +17,7 @@ _GEOMETRY_FIELDS = ("C", "Cx", "Cy", "Cz", "V")
 
 
 def pvd_timeline(path: str) -> Timeline:
+    """The files that a ParaView collection lists, each with its time."""
     with blaming(path):
         entries = list(ElementTree.parse(path).iter("DataSet"))
         timeline: Timeline = [

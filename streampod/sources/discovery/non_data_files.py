@@ -95,9 +95,9 @@ def _numbered_text(found: dict[str, bool]) -> list[str]:
     ]
     return [
         path
-        for family in name_patterns.families_of(paths)
-        if len(family) > 1 and _ROW_OF_NUMBERS.search(first_bytes(family[0], 1 << 16))
-        for path in family
+        for sequence in name_patterns.sequences_of(paths)
+        if len(sequence) > 1 and _ROW_OF_NUMBERS.search(first_bytes(sequence[0], 1 << 16))
+        for path in sequence
     ]
 
 
@@ -109,7 +109,7 @@ def _likeliest(by_format: dict[Format, list[str]], options: ReadOptions, source:
     """The files of the format that has a numbered series; among several, of the one that is no preview or log."""
     if options.shape and (raw := by_format.get(RAW) or by_format.get(TABLE)):
         return raw
-    serial = [each for each, paths in by_format.items() if len(name_patterns.families_of(paths)) < len(paths)]
+    serial = [each for each, paths in by_format.items() if len(name_patterns.sequences_of(paths)) < len(paths)]
     rivals = serial or list(by_format)
     main = [each for each in rivals if not each.byproduct_rank]
     if not main:

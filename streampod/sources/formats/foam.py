@@ -35,13 +35,13 @@ class _FoamFile:
         self.header, self._position = header[1], header.end()
         self.is_binary = bool(re.search(rb"format\s+binary", self.header))
 
-    def next_list(self, width: int = 1, kind: str = "scalar") -> NDArray[np.float64]:
-        """(entries, width). `kind` is scalar or label."""
+    def next_list(self, width: int = 1, number_type: str = "scalar") -> NDArray[np.float64]:
+        """The next list, as (entries, width). `number_type` is scalar or label."""
         count, repeated = self._open_list()
         if self.is_binary and not repeated:
-            bits = re.search(rf"{kind}=(\d+)".encode(), self.header)
-            size = int(bits[1]) // 8 if bits else {"scalar": 8, "label": 4}[kind]
-            dtype = f"{'>' if b'MSB' in self.header else '<'}{'f' if kind == 'scalar' else 'i'}{size}"
+            bits = re.search(rf"{number_type}=(\d+)".encode(), self.header)
+            size = int(bits[1]) // 8 if bits else {"scalar": 8, "label": 4}[number_type]
+            dtype = f"{'>' if b'MSB' in self.header else '<'}{'f' if number_type == 'scalar' else 'i'}{size}"
             values = np.frombuffer(self.text, dtype, count * width, self._position).astype(np.float64)
             self._position += size * len(values)
         elif repeated:
@@ -68,9 +68,9 @@ class _FoamFile:
 
     def field(self) -> NDArray[np.float64]:
         """(cells, components), or just (components,) if it is uniform."""
-        kind = re.search(rb"class\s+vol(\w+)Field", self.header)
+        field_class = re.search(rb"class\s+vol(\w+)Field", self.header)
         internal = _INTERNAL.search(self.text, self._position)
-        if not kind or kind[1] not in _WIDTHS:
+        if not field_class or field_class[1] not in _WIDTHS:
             raise InputError(
                 f"{self.path} is no field of cell values (volScalarField and the like). Choose another --field."
             )
@@ -80,12 +80,12 @@ class _FoamFile:
                 "with --select time=1: and else write it again."
             )
         self._position = internal.end()
-        return self.next_list(_WIDTHS[kind[1]]) if internal[1] is None else self._literal(internal[1])
+        return self.next_list(_WIDTHS[field_class[1]]) if internal[1] is None else self._literal(internal[1])
 
     def faces(self) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
         """Where each face's points begin and end in the list of all, and that list."""
         if b"faceCompactList" in self.header:
-            offsets, points = (self.next_list(kind="label").ravel().astype(np.intp) for _ in range(2))
+            offsets, points = (self.next_list(number_type="label").ravel().astype(np.intp) for _ in range(2))
             return offsets, points
         count, _ = self._open_list()
         text = np.frombuffer(self.text, np.uint8)
@@ -96,6 +96,7 @@ class _FoamFile:
 
 
 def opener(options: ReadOptions) -> Opener:
+    """An opener for a case's field files. It reads the mesh once."""
     case_centres = lru_cache(maxsize=1)(_centres)
 
     def open_file(path: str) -> Contents:
@@ -148,7 +149,7 @@ def _centres(case: str) -> dict[str, Coordinate]:
 
 def _mean_face_centres(points: _FoamFile, faces: _FoamFile, *sides: _FoamFile) -> NDArray[np.float64]:
     offsets, corners = faces.faces()
-    owners, neighbours = (side.next_list(kind="label").ravel().astype(np.intp) for side in sides)
+    owners, neighbours = (side.next_list(number_type="label").ravel().astype(np.intp) for side in sides)
     cells = np.append(owners, neighbours)
     columns = []
     for values in points.next_list(3).T:

@@ -36,7 +36,7 @@ def _access_list() -> Any:
 
 
 def open_root(path: str) -> h5py.Group:
-    """The file stays open while any object in it is referred to."""
+    """The root group of a file, for reading. The file stays open while any object in it is referred to."""
     try:
         identifier = h5py.h5f.open(os.fsencode(path), h5py.h5f.ACC_RDONLY, _access_list())
     except OSError as error:
@@ -47,10 +47,12 @@ def open_root(path: str) -> h5py.Group:
 
 
 def open_hdf5(file: File) -> Contents:
+    """The contents of an HDF5 file, through the library."""
     return contents_of(open_root(file.path), file.path, file)
 
 
 def contents_of(root: h5py.Group, path: str, file: File | None) -> Contents:
+    """The datasets below `root`. `path` names them in messages, and `file` holds them, if it is on a disk."""
     netcdf = h5py.h5a.exists(root.id, b"_NCProperties") or path.endswith((".nc", ".nc4"))
     return Contents(
         path=path,
@@ -86,7 +88,7 @@ def _is_bare_dimension(dataset: h5py.Dataset) -> bool:
 
 
 def attributes_of(item: h5py.HLObject) -> Mapping[str, Any]:
-    """Values are read on demand: most are never needed."""
+    """The attributes of a group or dataset. Values are read on demand: most are never needed."""
     names: list[bytes] = []
     h5py.h5a.iterate(item.id, names.append)
     listed = [name.decode(errors="replace") for name in names]
@@ -117,7 +119,7 @@ def _load_variable(root: h5py.Group, file: File | None, netcdf: bool, name: str)
 
 
 def variable_of(dataset: h5py.Dataset, file: File | None, netcdf: bool = False) -> Variable:
-    """With `file`, which holds the dataset, contiguous values are read from it directly."""
+    """The dataset as a variable. With `file`, which holds it, contiguous values are read from that directly."""
     attributes = attributes_of(dataset)
     shape = dataset.shape if dataset.shape is not None else (0,)
     return Variable(

@@ -17,11 +17,14 @@ _SMALLEST_CHUNK_BYTES = 1 << 13  # below this, Python's work for each chunk outw
 
 
 def can_inflate(dataset: h5py.Dataset, filters: list[int]) -> bool:
+    """Whether `Inflating` knows these filters, and would be faster than the library."""
     large = dataset.dtype.itemsize * math.prod(dataset.chunks) >= _SMALLEST_CHUNK_BYTES
     return large and filters in ([_DEFLATE], [_SHUFFLE, _DEFLATE])
 
 
 class Inflating(Sliced):
+    """The storage of a dataset in gzip chunks, which may be shuffled."""
+
     chunks: tuple[int, ...]
 
     def __init__(self, dataset: h5py.Dataset, filters: list[int]) -> None:

@@ -25,7 +25,7 @@ from streampod.sources.strided import File, Strided, read_bytes
 _MOST_OBJECTS = 64
 _MOST_METADATA_BYTES = 1 << 18
 _MOST_ATTEMPTS = 3  # the first files of a run are often unlike the rest
-_ATTRIBUTE, _CONTINUATION, _MODIFICATION_TIME = 0x0C, 0x10, 0x12  # kinds of message in an object's header
+_ATTRIBUTE, _CONTINUATION, _MODIFICATION_TIME = 0x0C, 0x10, 0x12  # types of message in an object's header
 
 
 class _Slot(NamedTuple):
@@ -39,6 +39,7 @@ class _Slot(NamedTuple):
 
 
 def opener(options: ReadOptions) -> Opener:
+    """An opener that keeps one of the first files as the template for the others."""
     template: _Template | None = None
     attempts = itertools.count()
     lock = threading.Lock()
@@ -46,8 +47,8 @@ def opener(options: ReadOptions) -> Opener:
     def open_file(path: str) -> Contents:
         nonlocal template
         file = File(path)
-        if template and (twin := template.twin(file)):
-            return twin
+        if template and (alike := template.open_alike(file)):
+            return alike
         root = open_root(path)
         contents = contents_of(root, path, file)
         if contents.stackable and next(attempts) < _MOST_ATTEMPTS:
@@ -73,11 +74,11 @@ class _Template:
         metadata = self._metadata(file)
         self._fixed = np.full(len(metadata), 0xFF, np.uint8)
         for owner, item in objects.items():
-            for kind, offset, body in _header_messages(file, h5py.h5o.get_info(item.id).addr):
+            for message_type, offset, body in _header_messages(file, h5py.h5o.get_info(item.id).addr):
                 position = sum(min(max(offset - start, 0), count) for start, count in self._spans)
-                if kind == _MODIFICATION_TIME:
+                if message_type == _MODIFICATION_TIME:
                     self._fixed[position + 4 : position + 8] = 0
-                elif kind == _ATTRIBUTE and (slot := _slot_of(owner, item, position, body)):
+                elif message_type == _ATTRIBUTE and (slot := _slot_of(owner, item, position, body)):
                     self._slots.append(slot)
                     self._fixed[slot.position : slot.position + slot.dtype.itemsize * math.prod(slot.shape)] = 0
         self._expected = (np.frombuffer(metadata, np.uint8) & self._fixed).tobytes()
@@ -91,7 +92,8 @@ class _Template:
     def _metadata(self, file: File) -> bytes:
         return b"".join([read_bytes(file, start, count) for start, count in self._spans])
 
-    def twin(self, file: File) -> Contents | None:
+    def open_alike(self, file: File) -> Contents | None:
+        """The file's contents, if its metadata are the template's."""
         if file.size != self._size:
             return None
         metadata = self._metadata(file)
@@ -162,7 +164,7 @@ def _spans_between_values(file: File, variables: Mapping[str, Variable]) -> list
 
 
 def _header_messages(file: File, address: int) -> Iterator[tuple[int, int, bytes]]:
-    """The kind, offset and body of each message in a version 1 object header. Later versions have checksums."""
+    """The type, offset and body of each message in a version 1 object header. Later versions have checksums."""
     version, size = struct.unpack("<B7xI", file.bytes_at(address, 12))
     if version != 1 or file.bytes_at(13, 2) != b"\x08\x08":  # the widths of addresses and lengths
         return
@@ -170,12 +172,12 @@ def _header_messages(file: File, address: int) -> Iterator[tuple[int, int, bytes
     for start, size in blocks:
         block, position = file.bytes_at(start, size), 0
         while position + 8 <= size:
-            kind, length, flags = struct.unpack_from("<HHB", block, position)
+            message_type, length, flags = struct.unpack_from("<HHB", block, position)
             body = block[position + 8 : position + 8 + length]
-            if kind == _CONTINUATION:
+            if message_type == _CONTINUATION:
                 blocks.append(struct.unpack_from("<QQ", body))
             elif not flags & 2:  # else it is stored elsewhere
-                yield kind, start + position + 8, body
+                yield message_type, start + position + 8, body
             position += 8 + length
 
 

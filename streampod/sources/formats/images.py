@@ -24,6 +24,7 @@ _PAGE_BYTES = 500  # what the library keeps for each
 
 
 def opener(options: ReadOptions) -> Opener:
+    """An opener for pictures and TIFF files, which it tells apart by their content."""
     return lambda path: _open_tiff(File(path)) if format_by_content(path) is TIFF else _open_picture(File(path))
 
 

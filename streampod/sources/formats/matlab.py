@@ -29,7 +29,7 @@ _COMPLEX_FLAG = 0x800
 
 
 class _Element(NamedTuple):
-    kind: int
+    data_type: int
     start: int  # of its data
     size: int
     end: int  # with the padding
@@ -49,6 +49,7 @@ class _Array(NamedTuple):
 
 
 def opener(options: ReadOptions) -> Opener:
+    """An opener for .mat files of any version from 5 on."""
     return partial(_open, streams=len(options.fields) or 3)
 
 
@@ -67,7 +68,7 @@ def _open(path: str, streams: int) -> Contents:
         file.require(element.start + element.size)
         reopen = partial(_source, file, element, order)
         source = reopen()
-        matrix = _element(source, 0, order) if element.kind == _COMPRESSED else element
+        matrix = _element(source, 0, order) if element.data_type == _COMPRESSED else element
         shared = cache(reopen)  # or each entry would inflate all those before it
         for array in _arrays(source, matrix, order, ""):
             if array.name:
@@ -78,7 +79,7 @@ def _open(path: str, streams: int) -> Contents:
 
 
 def _source(file: File, element: _Element, order: str) -> ByteSource:
-    if element.kind != _COMPRESSED:
+    if element.data_type != _COMPRESSED:
         return file
     stream = Inflated(file, element.start, element.end)
     stream.size = _element(stream, 0, order).end
@@ -92,15 +93,15 @@ def _variable(array: _Array, source: ByteSource) -> Variable:
 
 
 def _element(source: ByteSource, position: int, order: str) -> _Element:
-    kind, size = struct.unpack(order + "II", read_bytes(source, position, 8))
-    if kind >> 16:  # up to four bytes share their tag's space
-        return _Element(kind & 0xFFFF, position + 4, kind >> 16, position + 8)
-    return _Element(kind, position + 8, size, position + 8 + size + (0 if kind == _COMPRESSED else -size % 8))
+    tag, size = struct.unpack(order + "II", read_bytes(source, position, 8))
+    if tag >> 16:  # up to four bytes share their tag's space
+        return _Element(tag & 0xFFFF, position + 4, tag >> 16, position + 8)
+    return _Element(tag, position + 8, size, position + 8 + size + (0 if tag == _COMPRESSED else -size % 8))
 
 
 def _arrays(source: ByteSource, matrix: _Element, order: str, name: str) -> Iterator[_Array]:
     """The array itself, or those within it: struct/field, and numbered from 1, cells/7 and structs/7/field."""
-    if matrix.kind != _MATRIX:
+    if matrix.data_type != _MATRIX:
         return
     if not matrix.size:  # an empty cell stays, so that a lost frame is noticed
         yield _Array(name, (0, 0), "f8", "u1", 0)
@@ -121,24 +122,26 @@ def _arrays(source: ByteSource, matrix: _Element, order: str, name: str) -> Iter
             position = member.end
 
     flags = int(take("u4")[0])
-    kind = flags & 0xFF
-    if kind > _LAST_PLAIN_CLASS:
+    array_class = flags & 0xFF
+    if array_class > _LAST_PLAIN_CLASS:
         return
     shape, own_name = tuple(take("i4").tolist()), take("u1").tobytes().decode(errors="replace")
     name, count = name or own_name, math.prod(shape)
-    if kind in _CLASS_TYPES and not flags & _COMPLEX_FLAG:
+    if array_class in _CLASS_TYPES and not flags & _COMPLEX_FLAG:
         values = _element(source, position, order)
-        stored = order + _STORED_TYPES[values.kind]
+        stored = order + _STORED_TYPES[values.data_type]
         if values.size != np.dtype(stored).itemsize * count:
             raise ValueError(f"{name} has the wrong number of values")
-        yield _Array(name, shape, _CLASS_TYPES[kind], stored, values.start)
-    elif kind == _STRUCT_CLASS and count in shape:
+        yield _Array(name, shape, _CLASS_TYPES[array_class], stored, values.start)
+    elif array_class == _STRUCT_CLASS and count in shape:
         fields = [field.decode(errors="replace") for field in take(f"S{take('i4')[0] or 1}")]
         yield from within(fields if count == 1 else (f"{k + 1}/{field}" for k in range(count) for field in fields))
-    elif kind == _CELL_CLASS and count in shape:
+    elif array_class == _CELL_CLASS and count in shape:
         yield from within(str(k + 1) for k in range(count))
     else:
-        yield _Array(name, shape, "c16" if kind in _CLASS_TYPES else "U1" if kind == _TEXT_CLASS else "O", "u1", 0)
+        yield _Array(
+            name, shape, "c16" if array_class in _CLASS_TYPES else "U1" if array_class == _TEXT_CLASS else "O", "u1", 0
+        )
 
 
 def _open_hdf5(file: File) -> Contents:

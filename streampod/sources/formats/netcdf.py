@@ -79,10 +79,12 @@ def _padded(count: int) -> int:
 
 
 def opener(options: ReadOptions) -> Opener:
+    """An opener for NetCDF files of any version."""
     return open_netcdf
 
 
 def open_netcdf(path: str) -> Contents:
+    """The variables of a NetCDF file. Only its header is read."""
     file = File(path)
     signature = file.bytes_at(0, 4)
     if not signature.startswith(b"CDF"):

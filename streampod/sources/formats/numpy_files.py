@@ -19,6 +19,7 @@ _LONGEST_HEADER = 1 << 16
 
 
 def opener(options: ReadOptions) -> Opener:
+    """An opener for .npy and .npz files, which it tells apart by their suffix."""
     return lambda path: _open_archive(File(path), options) if path.lower().endswith(".npz") else _open_array(File(path))
 
 

@@ -29,7 +29,7 @@ def recognises(path: str) -> bool:
 
 @contextmanager
 def opened(path: str) -> Iterator[h5py.File]:
-    """A failure of the device keeps its OSError, so that it can be tried again."""
+    """The open file, with its faults named. A failure of the device keeps its OSError, so that it can be tried again."""
     try:
         with h5py.File(path, "r", locking=False, rdcc_nbytes=0) as file:
             yield file
@@ -48,7 +48,10 @@ def _has(file: h5py.File, *names: str) -> bool:
 
 
 def read_leaves(path: str, file: h5py.File) -> Leaves:
-    """With h5py's low-level calls: the usual ones would take longer than reading a small file's values."""
+    """The file's tree and time, checked.
+
+    This uses h5py's low-level calls: the usual ones would take longer than reading a small file's values.
+    """
     blocks = h5py.h5o.open(file.id, b"blocks") if _has(file, "blocks") else None
     if not isinstance(blocks, h5py.h5d.DatasetID) or blocks.rank not in (3, 4) or blocks.dtype.kind not in "fiu":
         raise _damaged(path, "it has no dataset `blocks` of 2D or 3D blocks of real numbers")

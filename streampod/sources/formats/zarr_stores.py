@@ -14,10 +14,12 @@ from streampod.sources.storage import Sliced
 
 
 def opener(options: ReadOptions) -> Opener:
+    """An opener for the folders of Zarr arrays and groups."""
     return lambda path: contents_of(zarr.open(path, mode="r"), path)
 
 
 def contents_of(node: Any, path: str) -> Contents:
+    """The array `node`, or the arrays below that group. `path` names it in messages."""
     if isinstance(node, zarr.Array):
         return Contents(path=path, variables={UNNAMED: _variable(node)}, unnamed=True)
     names = sorted(name for name, member in node.members(max_depth=None) if isinstance(member, zarr.Array))

@@ -29,13 +29,16 @@ class AxisHints(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Roles:
+    """What each axis of a variable stands for, by its number."""
+
     time: int | None
     component: int | None
     grid: tuple[int, ...]
     time_variable: str | None  # lists the times along the time axis
 
 
-def roles_of(contents: Contents, name: str, variable: Variable, options: ReadOptions, context: AxisHints) -> Roles:
+def roles_of(contents: Contents, name: str, variable: Variable, options: ReadOptions, hints: AxisHints) -> Roles:
+    """The roles of the axes of the variable `name`: as the options say, or else as the file suggests."""
     if options.component_axis is None:
         component = next((axis for axis, label in enumerate(variable.axes) if label in _COMPONENT_AXES), None)
     else:
@@ -48,7 +51,7 @@ def roles_of(contents: Contents, name: str, variable: Variable, options: ReadOpt
     if variable.added_axis:
         time: int | None = 0
     elif options.time_axis is None:
-        time = _find_time_axis(contents, name, variable, component, context)
+        time = _find_time_axis(contents, name, variable, component, hints)
     else:
         time = _axis_number("--time-axis", options.time_axis, contents, name, variable)
     if time == component and options.component_axis is None:
@@ -88,7 +91,7 @@ def _axis_number(option: str, given: int | str, contents: Contents, name: str, v
 
 
 def _find_time_axis(
-    contents: Contents, name: str, variable: Variable, component: int | None, context: AxisHints
+    contents: Contents, name: str, variable: Variable, component: int | None, hints: AxisHints
 ) -> int | None:
     for axis, label in enumerate(variable.axes):
         if label in TIME_NAMES:
@@ -108,13 +111,13 @@ def _find_time_axis(
     free = [axis for axis in free if not (variable.axes and COORDINATE_NAME.fullmatch(variable.axes[axis]))]
     for _, times in time_vectors(contents, name):
         matching = [axis for axis in free if times.shape and variable.shape[axis] == math.prod(times.shape)]
-        if matching and len(variable.shape) > 1 and (context.alone or math.prod(times.shape) > 1 or matching[0] == 0):
+        if matching and len(variable.shape) > 1 and (hints.alone or math.prod(times.shape) > 1 or matching[0] == 0):
             return _beside_coordinates(contents, variable, matching)
-    if context.grid_axes is not None:
-        if len(variable.shape) - (component is not None or context.components > 1) <= context.grid_axes:
+    if hints.grid_axes is not None:
+        if len(variable.shape) - (component is not None or hints.components > 1) <= hints.grid_axes:
             return None
         return _beside_coordinates(contents, variable, free or [0])
-    if not context.alone or (0 not in free and component != 0):
+    if not hints.alone or (0 not in free and component != 0):
         return None
     is_instant = len(variable.shape) < 3 and not np.isnan(instant_of(contents, name, variable)[0][0])
     return None if is_instant or not free else _beside_coordinates(contents, variable, free)

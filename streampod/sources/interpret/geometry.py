@@ -20,6 +20,8 @@ _TEXT_ATTRIBUTES = ("units", "long_name", "standard_name", "calendar", "axis", "
 
 @dataclass(slots=True)
 class GridCoordinates:
+    """A grid's axes, and the coordinates that were found for it."""
+
     shape: tuple[int, ...]
     axes: list[str]
     coordinates: dict[str, Coordinate] = field(default_factory=dict)
@@ -28,15 +30,18 @@ class GridCoordinates:
     notices: list[str] = field(default_factory=list)
 
     def add(self, name: str, axes: Sequence[str], values: NDArray[np.float64], variable: Variable) -> None:
+        """Record a coordinate, with the units and names of the `variable` that it came from."""
         self.coordinates[name] = Coordinate(tuple(axes), values)
         self.attributes[name] = text_attributes(variable)
 
 
 def text_attributes(variable: Variable) -> dict[str, str]:
+    """The units, long name and the like, which exports pass on."""
     return {name: text for name in _TEXT_ATTRIBUTES if (text := text_of(variable.attributes.get(name)))}
 
 
 def geometry_of(contents: Contents, name: str, variable: Variable, grid: Sequence[int]) -> GridCoordinates:
+    """The names and coordinates of the axes `grid` of the variable `name`."""
     shape = tuple(variable.shape[axis] for axis in grid)
     geometry = GridCoordinates(shape, [variable.axes[axis] if variable.axes else "" for axis in grid])
     if contents.gridded:
@@ -136,7 +141,7 @@ def _name_the_rest(geometry: GridCoordinates, taken: bool) -> None:
 
 
 def same_coordinates(values: NDArray[np.float64], expected: NDArray[np.float64]) -> bool:
-    """Equal but for the rounding of float32 or of printed digits."""
+    """Whether the two are equal but for the rounding of float32 or of printed digits."""
     if values.shape != expected.shape:
         return False
     if values is expected or np.array_equal(values, expected):

@@ -1,4 +1,4 @@
-"""One open input, checked against the recipe: a run of snapshots ready to be read."""
+"""One open input, checked against the series' `ReadSpec`: its snapshots, ready to be read."""
 
 import math
 from collections.abc import Sequence
@@ -22,57 +22,60 @@ from streampod.sources.storage import Selection, Sliced, as_slice, part_of
 _LONGEST_RUN = 4096  # of steps that lie side by side: enough for large reads
 
 
-def _in_file_order(pick: FieldSpec) -> list[int]:
+def _in_file_order(field: FieldSpec) -> list[int]:
     """For each of the variable's axes, its place among (time, component, *grid)."""
-    axes = (pick.roles.time, pick.roles.component, *pick.roles.grid)
-    return [axes.index(axis) for axis in range(len(pick.shape))]
+    axes = (field.roles.time, field.roles.component, *field.roles.grid)
+    return [axes.index(axis) for axis in range(len(field.shape))]
 
 
 class OpenInput:
+    """The variables that `spec` asks for, in the files of one input. An input unlike the first is refused."""
+
     def __init__(self, spec: ReadSpec, files: Sequence[Contents]) -> None:
         self._spec = spec
         self._files = files
         self._listed_times: tuple[Times, Clock] | None = None
-        catalogues = [VariableIndex(contents, spec.alone) for contents in files]
-        self.variables = [self._checked(pick, catalogues[pick.column]) for pick in spec.picks]
+        indexes = [VariableIndex(contents, spec.alone) for contents in files]
+        self.variables = [self._checked(field, indexes[field.column]) for field in spec.fields]
         counts = [
-            1 if pick.roles.time is None else variable.shape[pick.roles.time]
-            for pick, variable in zip(spec.picks, self.variables, strict=True)
+            1 if field.roles.time is None else variable.shape[field.roles.time]
+            for field, variable in zip(spec.fields, self.variables, strict=True)
         ]
         self.steps = counts[0]
         if min(counts) != max(counts):
-            each = ", ".join(f"{pick.name} has {count}" for pick, count in zip(spec.picks, counts, strict=True))
+            each = ", ".join(f"{field.name} has {count}" for field, count in zip(spec.fields, counts, strict=True))
             raise InputError(f"{files[0].path}: the fields differ in their steps: {each}. Decompose them apart.")
         self.has_moved = any([self._has_moved(contents) for contents in files])  # noqa: C419 (each one is checked)
 
     @property
     def fits_float32(self) -> bool:
+        """Whether float32 holds the values of all fields exactly."""
         return all(variable.fits_float32 for variable in self.variables)
 
-    def _checked(self, pick: FieldSpec, catalogue: VariableIndex) -> Variable:
-        variable = catalogue[pick.name]
-        catalogue.require_real(pick.name, variable)
-        shape, time = list(variable.shape), pick.roles.time
-        if time is not None and len(shape) == len(pick.shape):
-            shape[time] = pick.shape[time]
-        if tuple(shape) != pick.shape:
-            several_steps = time is None and variable.shape[1:] == pick.shape[1:]
+    def _checked(self, field: FieldSpec, index: VariableIndex) -> Variable:
+        variable = index[field.name]
+        index.require_real(field.name, variable)
+        shape, time = list(variable.shape), field.roles.time
+        if time is not None and len(shape) == len(field.shape):
+            shape[time] = field.shape[time]
+        if tuple(shape) != field.shape:
+            several_steps = time is None and variable.shape[1:] == field.shape[1:]
             advice = (
                 f"If its first axis is time, add {option('time_axis', 0)}"
                 if several_steps
                 else "Leave it out, or regrid it"
             )
             raise InputError(
-                f"{catalogue.contents.path}: {pick.name} has shape {variable.shape}, but {pick.shape} in "
-                f"{self._spec.origin}. All snapshots must share one grid. {advice}.",
-                inputs=[self._spec.origin],
+                f"{index.contents.path}: {field.name} has shape {variable.shape}, but {field.shape} in "
+                f"{self._spec.first_input}. All snapshots must share one grid. {advice}.",
+                inputs=[self._spec.first_input],
                 remedies=["time_axis"] if several_steps else [],
             )
-        if variable.axes != pick.axes and sorted(variable.axes) == sorted(pick.axes):
+        if variable.axes != field.axes and sorted(variable.axes) == sorted(field.axes):
             raise InputError(
-                f"{catalogue.contents.path}: {pick.name} has the axes {variable.axes}, but {pick.axes} in "
-                f"{self._spec.origin}. Transpose it, or leave it out.",
-                inputs=[self._spec.origin],
+                f"{index.contents.path}: {field.name} has the axes {variable.axes}, but {field.axes} in "
+                f"{self._spec.first_input}. Transpose it, or leave it out.",
+                inputs=[self._spec.first_input],
             )
         return variable
 
@@ -89,62 +92,63 @@ class OpenInput:
         ]
         if moved and not contents.may_move:
             raise InputError(
-                f"{contents.path}: the coordinate {moved[0]} differs from that in {self._spec.origin}. "
+                f"{contents.path}: the coordinate {moved[0]} differs from that in {self._spec.first_input}. "
                 "All snapshots must share one grid, in one order. Leave the file out, or regrid it.",
-                inputs=[self._spec.origin],
+                inputs=[self._spec.first_input],
             )
         return bool(moved)
 
     def notices(self) -> list[str]:
+        """How this input differs from the first, where that is no error."""
         notices = ["The mesh moves. Points are matched by their numbers, and keep the first file's coordinates."]
         notices = notices if self.has_moved else []
-        for pick, variable in zip(self._spec.picks, self.variables, strict=True):
-            units, expected = text_of(variable.attributes.get("units")), pick.attributes.get("units")
+        for field, variable in zip(self._spec.fields, self.variables, strict=True):
+            units, expected = text_of(variable.attributes.get("units")), field.attributes.get("units")
             if units and expected and units != expected:
                 notices.append(
-                    f"{pick.name} is in {expected} in some files and in {units} in others. None is converted."
+                    f"{field.name} is in {expected} in some files and in {units} in others. None is converted."
                 )
         return notices
 
     def times(self, steps: range, clock: Clock | None) -> tuple[Times, Clock]:
         """In the units of `clock`, or else in the file's own."""
         times, own = self._times_of(0, steps, clock)
-        for place, pick in enumerate(self._spec.picks):
-            if pick.column:
+        for place, field in enumerate(self._spec.fields):
+            if field.column:
                 others = self._times_of(place, steps, own)[0]
                 if np.any(abs(others - times) > 1e-6 * abs(times)):
                     raise InputError(
-                        f"{self._files[pick.column].path} records other times than its partner {self._files[0].path} "
+                        f"{self._files[field.column].path} records other times than its partner {self._files[0].path} "
                         f"({others[0]:.10g} and {times[0]:.10g}). Pair the files with one --list for each field."
                     )
         return times, own
 
     def _times_of(self, place: int, steps: range, clock: Clock | None) -> tuple[Times, Clock]:
-        pick, variable = self._spec.picks[place], self.variables[place]
-        contents = self._files[pick.column]
-        if pick.roles.time_variable and (listed := self._listed(place)):
+        field, variable = self._spec.fields[place], self.variables[place]
+        contents = self._files[field.column]
+        if field.roles.time_variable and (listed := self._listed(place)):
             times, own = listed[0][as_slice(steps)].copy(), listed[1]
         elif variable.members:
             names = [variable.members[step] for step in steps]
             instants = [instant_of(contents, name, contents.variables[name]) for name in names]
             times, own = np.concatenate([time for time, _ in instants]), instants[0][1]
         elif self.steps == 1:
-            times, own = instant_of(contents, pick.name, variable)
+            times, own = instant_of(contents, field.name, variable)
         else:
             times, own = np.full(len(steps), np.nan), Clock()
         try:
             return (times, own) if clock is None else (own.convert(times, clock), clock)
         except ValueError as cause:
             raise InputError(
-                f"{contents.path}: {cause}, as in {self._spec.origin}. Give the files the same time units.",
-                inputs=[self._spec.origin],
+                f"{contents.path}: {cause}, as in {self._spec.first_input}. Give the files the same time units.",
+                inputs=[self._spec.first_input],
             ) from None
 
     def _listed(self, place: int) -> tuple[Times, Clock] | None:
         if place == 0 and self._listed_times:
             return self._listed_times
-        pick = self._spec.picks[place]
-        vector = self._files[pick.column].variables.get(pick.roles.time_variable or "")
+        field = self._spec.fields[place]
+        vector = self._files[field.column].variables.get(field.roles.time_variable or "")
         if vector is None:
             return None
         times, clock = recorded_times(vector)
@@ -159,9 +163,9 @@ class OpenInput:
         if out.itemsize == 4 and not self.fits_float32:
             types = ", ".join(str(variable.dtype) for variable in self.variables)
             raise InputError(
-                f"{self._files[0].path} holds {types}, which the float32 of {self._spec.origin} cannot hold exactly. "
-                f"Start again with {option('dtype', 'float64')}.",
-                inputs=[self._spec.origin],
+                f"{self._files[0].path} holds {types}, which the float32 of {self._spec.first_input} cannot hold "
+                f"exactly. Start again with {option('dtype', 'float64')}.",
+                inputs=[self._spec.first_input],
                 remedies=["dtype"],
             )
         region, order = self._spec.region, self._spec.layout.point_order
@@ -175,29 +179,29 @@ class OpenInput:
 
     def view(self, steps: range, box: Box, dtype: str) -> Floats | None:
         """What `read` would give, if an array in memory already holds just that."""
-        (pick, *others), variable = self._spec.picks, self.variables[0]
+        (field, *others), variable = self._spec.fields, self.variables[0]
         array = variable.storage.array if type(variable.storage) is Sliced else None
         if others or type(array) is not np.ndarray or self._spec.layout.point_order is not None:
             return None
-        order = _in_file_order(pick)
+        order = _in_file_order(field)
         if variable.packing is not PLAIN or array.dtype != dtype or order != sorted(order):
             return None
-        wanted = (steps, pick.components, *(side[cut] for side, cut in zip(self._spec.region, box, strict=True)))
+        wanted = (steps, field.components, *(side[cut] for side, cut in zip(self._spec.region, box, strict=True)))
         values = part_of(array, (as_slice(wanted[place]) for place in order))
         return values.reshape(tuple(map(len, wanted))) if values.flags.c_contiguous else None
 
     def _read_region(self, steps: range, region: Selection, out: Floats) -> None:
-        field = 0
-        for pick, variable in zip(self._spec.picks, self.variables, strict=True):
-            axes = (pick.roles.time, pick.roles.component, *pick.roles.grid)
-            wanted, in_file_order = (steps, pick.components, *region), _in_file_order(pick)
+        first = 0
+        for field, variable in zip(self._spec.fields, self.variables, strict=True):
+            axes = (field.roles.time, field.roles.component, *field.roles.grid)
+            wanted, in_file_order = (steps, field.components, *region), _in_file_order(field)
             absent = [place for place in (0, 1) if axes[place] is None]
-            target = out[:, field : field + len(pick.components)].transpose(absent + in_file_order)
+            target = out[:, first : first + len(field.components)].transpose(absent + in_file_order)
             variable.read(tuple(wanted[place] for place in in_file_order), target[(0,) * len(absent)])
-            field += len(pick.components)
+            first += len(field.components)
 
     def access(self) -> Access:
-        """Its `held_bytes` are those of this one run."""
+        """How this input likes to be read. The `held_bytes` are its own, and not those of the series."""
         layout = self._spec.layout
         decode_bytes = sum(contents.decode_bytes for contents in self._files)
         held_bytes = sum(contents.held_bytes for contents in self._files) + 16 * self.steps
@@ -206,20 +210,22 @@ class OpenInput:
             read_bytes += 8 * len(layout.fields) * math.prod(layout.shape)
         if decode_bytes or layout.point_order is not None:
             return Access(chunks=(1, *layout.shape), read_bytes=read_bytes, held_bytes=held_bytes)
-        each = [self._chunks(pick, variable) for pick, variable in zip(self._spec.picks, self.variables, strict=True)]
+        each = [
+            self._chunks(field, variable) for field, variable in zip(self._spec.fields, self.variables, strict=True)
+        ]
         chunks = tuple(map(max, zip(*filter(None, each), strict=True)))
         return Access(chunks=chunks or None, read_bytes=read_bytes, held_bytes=held_bytes)
 
-    def _chunks(self, pick: FieldSpec, variable: Variable) -> tuple[int, ...] | None:
-        chunks, strides, time = variable.storage.chunks, variable.storage.strides, pick.roles.time
+    def _chunks(self, field: FieldSpec, variable: Variable) -> tuple[int, ...] | None:
+        chunks, strides, time = variable.storage.chunks, variable.storage.strides, field.roles.time
         if chunks is None and strides is not None:
             # Where neighbours in the file are not neighbours along the grid's last axis, ask for long runs of them.
-            long = [axis for axis in (time, *pick.roles.grid) if axis is not None and variable.shape[axis] > 1]
+            long = [axis for axis in (time, *field.roles.grid) if axis is not None and variable.shape[axis] > 1]
             fastest = min(reversed(long), key=strides.__getitem__, default=None)
             if fastest is not None and fastest != long[-1]:
                 chunks = tuple(min(n, _LONGEST_RUN) if axis == fastest else 1 for axis, n in enumerate(variable.shape))
         if chunks is None:
             return None
-        sides = zip(pick.roles.grid, self._spec.region, strict=True)
+        sides = zip(field.roles.grid, self._spec.region, strict=True)
         steps = 1 if time is None else min(chunks[time], self.steps)
         return (steps, *(min(len(side), -(-chunks[axis] // side.step)) for axis, side in sides))

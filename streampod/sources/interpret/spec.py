@@ -34,9 +34,11 @@ class FieldSpec:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class ReadSpec:
-    origin: str  # the first input
+    """The fields, the grid and the selection that all inputs of a series are read with."""
+
+    first_input: str  # its name, for messages
     alone: bool
-    picks: list[FieldSpec]
+    fields: list[FieldSpec]
     geometry: GridCoordinates  # before --select
     region: Selection  # of the grid, after it
     time_cut: Cut | None
@@ -45,33 +47,37 @@ class ReadSpec:
 
     @property
     def has_time_axis(self) -> bool:
-        return self.picks[0].roles.time is not None
+        """Whether an input may hold several snapshots."""
+        return self.fields[0].roles.time is not None
 
 
 def make_spec(
-    files: Sequence[Contents], options: ReadOptions, context: AxisHints, column_fields: Sequence[str] = ()
+    files: Sequence[Contents], options: ReadOptions, hints: AxisHints, column_fields: Sequence[str] = ()
 ) -> ReadSpec:
-    """`column_fields` names the field of each file, where the files were chosen for their fields."""
-    catalogues = [VariableIndex(contents, context.alone) for contents in files]
+    """Work out from the files of the first input what to take from each.
+
+    `column_fields` names the field of each file, where the files were chosen for their fields.
+    """
+    indexes = [VariableIndex(contents, hints.alone) for contents in files]
     notices = [notice for contents in files for notice in contents.notices]
-    chosen = _chosen(catalogues, options, column_fields, notices)
-    context = context._replace(components=context.fields // len(chosen))
-    picks = [_pick(catalogues[column], column, name, labels, options, context) for column, name, labels in chosen]
-    first, contents = picks[0], files[0]
+    chosen = _chosen(indexes, options, column_fields, notices)
+    hints = hints._replace(components=hints.fields // len(chosen))
+    fields = [_field_spec(indexes[column], column, name, labels, options, hints) for column, name, labels in chosen]
+    first, contents = fields[0], files[0]
     if first.roles.component is not None and options.component_axis is None and not any(first.axes[first.added_axis :]):
         notices.append(
             f"Axis {first.roles.component - first.added_axis} of {first.name} is taken to hold components. "
             "If it is time, say so with --time-axis."
         )
-    _require_one_grid(picks, files)
-    geometry = geometry_of(contents, first.name, catalogues[0][first.name], first.roles.grid)
-    region, time_cut, picks = _apply_cuts(parse_cuts(options.select), geometry, picks, notices)
-    narrow = all(catalogues[pick.column][pick.name].fits_float32 for pick in picks) and not _wants_float64(options)
-    layout = _layout(contents, picks, geometry, region, "float32" if narrow else "float64")
+    _require_one_grid(fields, files)
+    geometry = geometry_of(contents, first.name, indexes[0][first.name], first.roles.grid)
+    region, time_cut, fields = _apply_cuts(parse_cuts(options.select), geometry, fields, notices)
+    narrow = all(indexes[field.column][field.name].fits_float32 for field in fields) and not _wants_float64(options)
+    layout = _layout(contents, fields, geometry, region, "float32" if narrow else "float64")
     return ReadSpec(
-        origin=contents.path,
-        alone=context.alone,
-        picks=picks,
+        first_input=contents.path,
+        alone=hints.alone,
+        fields=fields,
         geometry=geometry,
         region=region,
         time_cut=time_cut,
@@ -91,38 +97,36 @@ def _wants_float64(options: ReadOptions) -> bool:
 
 
 def _chosen(
-    catalogues: Sequence[VariableIndex], options: ReadOptions, column_fields: Sequence[str], notices: list[str]
+    indexes: Sequence[VariableIndex], options: ReadOptions, column_fields: Sequence[str], notices: list[str]
 ) -> list[tuple[int, str, tuple[str, ...]]]:
     """The file, the name and the user's labels of each variable to read."""
-    first = catalogues[0]
+    first = indexes[0]
     if not column_fields and first.contents.unnamed and not set(options.fields) <= {UNNAMED}:
         notices.append(f"{first.contents.path} names no fields: its array is taken as {listing(options.fields)}.")
         return [(0, first.only_candidate()[0], options.fields)]
     if not column_fields:
         return [(0, name, ()) for name in (first.named(options.fields) if options.fields else first.only_candidate())]
     chosen: list[tuple[int, str, tuple[str, ...]]] = []
-    for column, (catalogue, field) in enumerate(zip(catalogues, column_fields, strict=True)):
-        found = catalogue.resolve(field)
-        names = catalogue.named(found) if found else catalogue.only_candidate()
-        if not found and not catalogue.contents.unnamed:
-            notices.append(
-                f"The field {field} is read from {listing(names)} in {catalogue.contents.path} and its like."
-            )
-        chosen += [(column, name, (field,) if len(names) == 1 else ()) for name in names]
+    for column, (index, wanted) in enumerate(zip(indexes, column_fields, strict=True)):
+        found = index.resolve(wanted)
+        names = index.named(found) if found else index.only_candidate()
+        if not found and not index.contents.unnamed:
+            notices.append(f"The field {wanted} is read from {listing(names)} in {index.contents.path} and its like.")
+        chosen += [(column, name, (wanted,) if len(names) == 1 else ()) for name in names]
     return chosen
 
 
-def _pick(
-    catalogue: VariableIndex, column: int, name: str, labels: tuple[str, ...], options: ReadOptions, context: AxisHints
+def _field_spec(
+    index: VariableIndex, column: int, name: str, labels: tuple[str, ...], options: ReadOptions, hints: AxisHints
 ) -> FieldSpec:
-    variable = catalogue[name]
-    roles = roles_of(catalogue.contents, name, variable, options, context)
+    variable = index[name]
+    roles = roles_of(index.contents, name, variable, options, hints)
     if len(labels) > 1 and roles.component is None and len(roles.grid) > 1:
         roles = replace(roles, component=roles.grid[0], grid=roles.grid[1:])
     count = 1 if roles.component is None else variable.shape[roles.component]
     if len(labels) not in (0, 1, count):
         raise InputError(
-            f"{catalogue.contents.path} holds one array of shape {variable.shape}, which does not split into the "
+            f"{index.contents.path} holds one array of shape {variable.shape}, which does not split into the "
             f"fields {listing(labels)}. Give the axis that holds them with --component-axis."
         )
     if len(labels) != count:
@@ -146,27 +150,28 @@ def _labels(name: str, variable: Variable, count: int) -> tuple[str, ...]:
     return variable.components if len(variable.components) == count else tuple(f"{name}_{k}" for k in range(count))
 
 
-def _require_one_grid(picks: Sequence[FieldSpec], files: Sequence[Contents]) -> None:
-    def grid(pick: FieldSpec) -> list[int]:
-        return [pick.shape[axis] for axis in pick.roles.grid]
+def _require_one_grid(fields: Sequence[FieldSpec], files: Sequence[Contents]) -> None:
+    def grid(field: FieldSpec) -> list[int]:
+        return [field.shape[axis] for axis in field.roles.grid]
 
-    def names(pick: FieldSpec) -> list[str]:
-        return [pick.axes[axis] for axis in pick.roles.grid] if all(pick.axes) and pick.axes else []
+    def names(field: FieldSpec) -> list[str]:
+        return [field.axes[axis] for axis in field.roles.grid] if all(field.axes) and field.axes else []
 
-    first = picks[0]
-    for pick in picks[1:]:
-        transposed = names(pick) != names(first) and sorted(names(pick)) == sorted(names(first))
-        if grid(pick) != grid(first) or (pick.roles.time is None) != (first.roles.time is None) or transposed:
+    first = fields[0]
+    for field in fields[1:]:
+        transposed = names(field) != names(first) and sorted(names(field)) == sorted(names(first))
+        if grid(field) != grid(first) or (field.roles.time is None) != (first.roles.time is None) or transposed:
             raise InputError(
-                f"{files[pick.column].path}: {pick.name} has shape {pick.shape}{pick.axes or ''}, but {first.name} has "
-                f"{first.shape}{first.axes or ''}. Fields must share one grid and one time axis; decompose them apart."
+                f"{files[field.column].path}: {field.name} has shape {field.shape}{field.axes or ''}, but "
+                f"{first.name} has {first.shape}{first.axes or ''}. Fields must share one grid and one time axis; "
+                "decompose them apart."
             )
 
 
 def _apply_cuts(
-    cuts: Sequence[Cut], geometry: GridCoordinates, picks: list[FieldSpec], notices: list[str]
+    cuts: Sequence[Cut], geometry: GridCoordinates, fields: list[FieldSpec], notices: list[str]
 ) -> tuple[Selection, Cut | None, list[FieldSpec]]:
-    first = picks[0]
+    first = fields[0]
     targets: dict[str, int | str] = dict.fromkeys(TIME_NAMES, "time")
     roles: dict[int | None, int | str] = {first.roles.time: "time", first.roles.component: "component"}
     roles.update({axis: place for place, axis in enumerate(first.roles.grid)})
@@ -176,7 +181,7 @@ def _apply_cuts(
     region, time_cut, done = list(map(range, geometry.shape)), None, set()
     for cut in cuts:
         target = targets.get(cut.axis)
-        if target is None or (target == "component" and all(pick.roles.component is None for pick in picks)):
+        if target is None or (target == "component" and all(field.roles.component is None for field in fields)):
             raise cut.error(f"names no axis. The axes are time, {', '.join(geometry.axes)}")
         if target in done:
             raise cut.error("is the second for its axis. Give one for each")
@@ -192,24 +197,24 @@ def _apply_cuts(
         elif target == "time":
             time_cut = cut
         else:
-            picks = [pick if pick.roles.component is None else _cut_components(pick, cut) for pick in picks]
-    return tuple(region), time_cut, picks
+            fields = [field if field.roles.component is None else _cut_components(field, cut) for field in fields]
+    return tuple(region), time_cut, fields
 
 
-def _cut_components(pick: FieldSpec, cut: Cut) -> FieldSpec:
-    kept = cut.indices(len(pick.components))
-    return replace(pick, components=kept, labels=pick.labels[as_slice(kept)])
+def _cut_components(field: FieldSpec, cut: Cut) -> FieldSpec:
+    kept = cut.indices(len(field.components))
+    return replace(field, components=kept, labels=field.labels[as_slice(kept)])
 
 
 def _layout(
-    contents: Contents, picks: Sequence[FieldSpec], geometry: GridCoordinates, region: Selection, dtype: str
+    contents: Contents, fields: Sequence[FieldSpec], geometry: GridCoordinates, region: Selection, dtype: str
 ) -> Layout:
-    shape, labels = tuple(map(len, region)), tuple(label for pick in picks for label in pick.labels)
+    shape, labels = tuple(map(len, region)), tuple(label for field in fields for label in field.labels)
     if len(set(labels)) < len(labels):
         raise InputError(f"{contents.path}: a field comes twice in {listing(labels)}. Give each --field once.")
     if sum(length > 1 for length in shape) > 3:
         raise InputError(
-            f"{contents.path}: a snapshot of {picks[0].name} would have shape {shape}, but a grid has at most three "
+            f"{contents.path}: a snapshot of {fields[0].name} would have shape {shape}, but a grid has at most three "
             "axes. Name the others with --time-axis or --component-axis, or take one index with --select."
         )
     cuts = dict(zip(geometry.axes, map(as_slice, region), strict=True))
@@ -218,7 +223,7 @@ def _layout(
         for name, (axes, values) in geometry.coordinates.items()
     }
     scattered = [values for axes, values in coordinates.values() if len(shape) == 1 and axes == tuple(geometry.axes)]
-    attributes = {**geometry.attributes, **{label: pick.attributes for pick in picks for label in pick.labels}}
+    attributes = {**geometry.attributes, **{label: field.attributes for field in fields for label in field.labels}}
     for axis, kept, length in zip(geometry.axes, region, geometry.shape, strict=True):
         if len(kept) < length:
             attributes[axis] = {**attributes.get(axis, {}), SELECTION: describe_selection(kept, length)}

@@ -64,6 +64,7 @@ def _common_name(pattern: str) -> str:
 
 
 def stacked(contents: Contents, members: Sequence[str]) -> Variable:
+    """One variable whose first axis, time, runs through the `members`."""
     first = contents.variables[members[0]]
     return replace(
         first,

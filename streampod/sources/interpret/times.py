@@ -19,13 +19,14 @@ _AXIS_GROUPS = ("scales", "coords", "coordinates", "axes", "grid", "mesh")
 
 
 def groups_around(name: str) -> Iterator[str]:
-    """From the variable's own group up to the root."""
+    """The groups from the variable's own up to the root."""
     while name:
         name = posixpath.dirname(name)
         yield name
 
 
 def marks_time(attributes: Mapping[str, Any]) -> bool:
+    """Whether these are the attributes of a time coordinate, by the CF conventions."""
     return (
         " since " in text_of(attributes.get("units"))
         or text_of(attributes.get("axis")) == "T"
@@ -34,7 +35,7 @@ def marks_time(attributes: Mapping[str, Any]) -> bool:
 
 
 def is_vector(variable: Variable) -> bool:
-    """Also as MATLAB has them, in a row or a column."""
+    """Whether at most one axis is longer than one, as in MATLAB's rows and columns."""
     return sum(length != 1 for length in variable.shape) <= 1
 
 
@@ -55,6 +56,7 @@ def time_vectors(contents: Contents, name: str) -> Iterator[tuple[str, Variable]
 
 
 def recorded_times(variable: Variable) -> tuple[Times, Clock]:
+    """The times that a variable lists, as numbers or as dates, and how they are counted."""
     clock = Clock.of(variable.attributes)
     if variable.is_real:
         return variable.values().ravel(), clock

@@ -34,11 +34,13 @@ class VariableIndex:
 
     @property
     def stacks(self) -> dict[str, list[str]]:
+        """For each name that can be asked for, the file's variables that it stands for."""
         if self._stacks is None:
             self._stacks = find_stacks(self.contents, self._alone)
         return self._stacks
 
     def get(self, name: str) -> Variable | None:
+        """The variable or the stack of exactly that name."""
         variable = self.contents.variables.get(name)
         if variable is None and name in self.stacks and self.stacks[name] != [name]:
             return stacked(self.contents, self.stacks[name])
@@ -69,12 +71,14 @@ class VariableIndex:
         return vectors_among(names).get(field, [])
 
     def named(self, fields: Sequence[str]) -> list[str]:
+        """The names of the variables that the user means by `fields`. Each must hold real numbers."""
         names = [name for field in fields for name in self.resolve(field) or [field]]
         for name in names:
             self.require_real(name, self[name])
         return names
 
     def only_candidate(self) -> list[str]:
+        """The file's one field, or the components of its one vector. A file that leaves a choice is refused."""
         candidates = self._candidates()
         if len(candidates) == 1 or [sorted(candidates)] == list(map(sorted, vectors_among(candidates).values())):
             return self.named(next(iter(vectors_among(candidates).values()), candidates))
@@ -86,6 +90,7 @@ class VariableIndex:
         raise InputError(f"{self.contents.path} holds no field{others}. Check the file, or name one with --field.")
 
     def require_real(self, name: str, variable: Variable) -> None:
+        """Refuse a variable that holds anything but real numbers, or none."""
         if not variable.is_real:
             kinds = {"c": "complex numbers", "S": "text", "U": "text", "T": "text", "O": "text or objects"}
             kind = kinds.get(variable.dtype.kind, f"values of type {variable.dtype}")

@@ -27,6 +27,8 @@ _COORDINATE_WORD = re.compile(r"\W*(x|points\W?0)\b", re.IGNORECASE)
 
 @dataclass(slots=True, kw_only=True)
 class TextTable:
+    """The numbers of a text file, by column."""
+
     names: list[str] | None
     columns: NDArray[np.float64]  # (columns, rows)
     preamble: str = ""
@@ -42,6 +44,7 @@ class _Dialect(NamedTuple):
 
 
 def fault_at(path: str, text: bytes, position: int, cause: str) -> InputError:
+    """The error for the line of `text` in which `position` lies."""
     position = min(position, len(text) - 1)
     start, end = text.rfind(b"\n", 0, position) + 1, text.index(b"\n", position)
     number = text.count(b"\n", 0, start) + 1
@@ -49,7 +52,7 @@ def fault_at(path: str, text: bytes, position: int, cause: str) -> InputError:
 
 
 def read_delimited(path: str, text: bytes) -> TextTable:
-    """`text` ends with a line feed."""
+    """The table in `text`, which ends with a line feed."""
     if b"\0" in text[:256]:
         raise InputError(
             f"{path} is no text, and in no other format that streampod knows. "

@@ -24,11 +24,12 @@ class Arrangement:
     rows: Ints | None = None  # the row of each point in C order, unless that is their own order
 
     def fits(self, columns: Mapping[str, Column], count: int) -> bool:
+        """Whether another table of `count` rows has just these coordinates, in this order."""
         same = columns.keys() == self.columns.keys() and count == math.prod(self.shape)
         return same and all(np.array_equal(values, self.columns[name]) for name, values in columns.items())
 
     def place(self, values: Column) -> Column:
-        """`values` has the rows along its last axis."""
+        """The values on the grid. They have the rows along their last axis."""
         return (values if self.rows is None else values[..., self.rows]).reshape(*values.shape[:-1], *self.shape)
 
 
@@ -48,7 +49,10 @@ def arrange(
 
 
 def find_lattice(columns: Mapping[str, Column], earlier: Arrangement | None = None) -> Arrangement | None:
-    """Axes come as z, y, x. Each runs the way that it does in the `earlier` file, or else in this one."""
+    """The rectilinear grid that the rows fill, if they do.
+
+    Axes come as z, y, x. Each runs the way that it does in the `earlier` file, or else in this one.
+    """
     if not columns or not all(np.isfinite(values).all() for values in columns.values()):
         return None
     count = len(next(iter(columns.values())))

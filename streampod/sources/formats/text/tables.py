@@ -33,6 +33,7 @@ _OPENPIV_NAMES = {"x", "y", "u", "v", "flags", "mask", "s2n", "sig2noise"}
 
 
 def opener(options: ReadOptions) -> Opener:
+    """An opener that finds the grid in the first table, and lays the others out alike."""
     first: Arrangement | None = None
 
     def open_file(path: str) -> Contents:

@@ -20,13 +20,14 @@ _UNSUPPORTED = re.compile(r"CELLCENTERED|VARSHARELIST|PASSIVEVARLIST|\bD\s*=", r
 
 
 def is_tecplot(text: bytes) -> bool:
+    """Whether VARIABLES and a ZONE stand above the first numbers."""
     data = _DATA_LINE.search(text, 0, 1 << 16)
     head = text[: data.start() if data else 1 << 16]
     return bool(_VARIABLES.search(head) and re.search(rb"\bZONE\b", head, re.IGNORECASE))
 
 
 def read_tecplot(path: str, text: bytes) -> TextTable:
-    """Several zones become runs of rows, told apart by a column of their times."""
+    """The table in a Tecplot file. Several zones become runs of rows, told apart by a column of their times."""
     names: list[str] = []
     zones, times, shapes, position = [], [], set(), 0
     while data := _DATA_LINE.search(text, position):

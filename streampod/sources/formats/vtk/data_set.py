@@ -10,6 +10,8 @@ Arrays = dict[str, NDArray[Any]]
 
 @dataclass(slots=True, kw_only=True)
 class VtkDataSet:
+    """The points, the cells and the arrays of one file."""
+
     dimensions: tuple[int, ...] = ()  # points along x, y and z, if it is structured
     lines: Arrays = field(default_factory=dict)  # the coordinates x, y and z, if it is rectilinear
     points: NDArray[Any] | None = None  # else (points, 3)
@@ -21,5 +23,6 @@ class VtkDataSet:
 
     @property
     def size(self) -> int:
+        """The bytes of its arrays, and of the coordinates that are made from its points."""
         arrays = [*self.cells.values(), *self.at_points.values(), *self.at_cells.values()]
         return sum(array.nbytes for array in arrays) + (0 if self.points is None else 48 * len(self.points))

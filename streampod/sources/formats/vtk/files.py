@@ -21,6 +21,7 @@ _XML_TYPE = re.compile(rb"<VTKFile[^>]*?\stype=.(P?(?:ImageData|PolyData|(?:Rect
 
 
 def opener(options: ReadOptions) -> Opener:
+    """An opener that takes the grid of points or of cells, whichever the wanted fields lie on."""
     return partial(_open, fields=options.fields)
 
 

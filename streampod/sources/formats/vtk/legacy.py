@@ -74,10 +74,12 @@ class _Scanner:
             else:
                 self._position = self._content.index(b"\n", self._position) + 1
 
-    def array(self, count: int, width: int, kind: str) -> NDArray[Any]:
-        if kind.lower() not in _TYPES:
-            raise InputError(f"{self.path} is truncated, or has an array of type {kind}. Save it as VTK XML instead.")
-        dtype = _TYPES[kind.lower()]
+    def array(self, count: int, width: int, type_name: str) -> NDArray[Any]:
+        if type_name.lower() not in _TYPES:
+            raise InputError(
+                f"{self.path} is truncated, or has an array of type {type_name}. Save it as VTK XML instead."
+            )
+        dtype = _TYPES[type_name.lower()]
         if self.is_binary:
             values = np.frombuffer(self._content, dtype.newbyteorder(">"), count * width, self._position)
             self._position += values.nbytes
@@ -94,6 +96,7 @@ class _Scanner:
 
 
 def read_legacy(path: str) -> VtkDataSet:
+    """The whole data set of a .vtk file, text or binary."""
     cursor, mesh = _Scanner(path), VtkDataSet()
     arrays, count = mesh.overall, 0
     placement, cell_lists = {"ORIGIN": np.zeros(3), "SPACING": np.ones(3)}, {}

@@ -22,8 +22,9 @@ def _to_numpy(array: Any) -> NDArray[Any]:
     return _library("util.numpy_support").vtk_to_numpy(array)
 
 
-def read_xml(path: str, kind: str) -> VtkDataSet:
-    dataset = _load(path, kind)
+def read_xml(path: str, grid_type: str) -> VtkDataSet:
+    """The whole data set of a file whose VTKFile element names that type."""
+    dataset = _load(path, grid_type)
     mesh = VtkDataSet(
         at_points=_arrays(dataset.GetPointData()),
         at_cells=_arrays(dataset.GetCellData()),
@@ -31,7 +32,7 @@ def read_xml(path: str, kind: str) -> VtkDataSet:
     )
     if dataset.IsA("vtkPointSet"):
         mesh.points = _to_numpy(dataset.GetPoints().GetData())
-    if kind.endswith(("UnstructuredGrid", "PolyData")):
+    if grid_type.endswith(("UnstructuredGrid", "PolyData")):
         mesh.cells = _cells(dataset)
         return mesh
     indices = [np.arange(first, last + 1) for first, last in np.reshape(dataset.GetExtent(), (3, 2))]
@@ -44,8 +45,8 @@ def read_xml(path: str, kind: str) -> VtkDataSet:
     return mesh
 
 
-def _load(path: str, kind: str) -> Any:
-    reader = getattr(_library("vtkIOXML"), f"vtkXML{kind}Reader")()
+def _load(path: str, grid_type: str) -> Any:
+    reader = getattr(_library("vtkIOXML"), f"vtkXML{grid_type}Reader")()
     reader.SetFileName(path)
     core = _library("vtkCommonCore")
     with _MESSAGES_LOCK:
@@ -59,8 +60,8 @@ def _load(path: str, kind: str) -> Any:
         finally:
             core.vtkOutputWindow.SetInstance(usual)
             core.vtkLogger.SetStderrVerbosity(core.vtkLogger.VERBOSITY_INFO)
-    if complaint := messages.GetOutput().strip():
-        raise damaged(path, re.sub(r"^vtk\w+ \(\w+\): ", "", complaint.splitlines()[:2][-1])[:200])
+    if reported := messages.GetOutput().strip():
+        raise damaged(path, re.sub(r"^vtk\w+ \(\w+\): ", "", reported.splitlines()[:2][-1])[:200])
     if dataset is None or not dataset.GetNumberOfPoints():
         raise damaged(path, "it holds no points")
     return dataset
