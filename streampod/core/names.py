@@ -4,6 +4,8 @@ import re
 import sys
 from collections.abc import Container, Iterable, Sequence
 
+from streampod.core.wording import option, spoken
+
 # A minus is a sign only where it cannot be a separator. In 2001.1.15 the dots are no decimal points.
 _NUMBER = re.compile(r"((?:(?<![^_=/])-)?(?:(?<!\d\.)\d+[.p]\d+(?!\.?\d)|\d+)(?:[eE][+-]\d+)?)")
 _ROUND_FRACTION = re.compile(r"\d\.[1-9]\d*0(?!\d)")
@@ -79,7 +81,17 @@ def vectors_among(names: Sequence[str]) -> dict[str, list[str]]:
 
 def field_options(names: Sequence[str]) -> str:
     """The likeliest choice among `names`, as it is typed: a vector's components, or else the first."""
-    return " ".join(f"--field {name}" for name in next(iter(vectors_among(names).values()), names[:1]))
+    return option("fields", list(next(iter(vectors_among(names).values()), names[:1])))
+
+
+def another_field() -> str:
+    """What to choose in place of a variable that will not do, for a message."""
+    return spoken(shell=f"another {option('fields')}", python=f"another name in {option('fields')}")
+
+
+def one_list_each() -> str:
+    """How the files of several fields are paired by hand, for a message."""
+    return spoken(shell=f"one {option('lists')} for each field", python=f"a file for each field in {option('lists')}")
 
 
 def listing(names: Iterable[str], most: int = 8) -> str:

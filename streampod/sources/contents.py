@@ -124,7 +124,8 @@ def vector_components(name: str, count: int) -> tuple[str, ...]:
 def several_fields(path: str, names: Sequence[str]) -> InputError:
     """The error for a file in which the user must choose among the fields `names`."""
     return InputError(
-        f"{path} holds several fields: {listing(names, 30)}. Choose one or more, like {field_options(names)}."
+        f"{path} holds several fields: {listing(names, 30)}. Choose one or more, like {field_options(names)}.",
+        remedies=["fields"],
     )
 
 

@@ -35,7 +35,10 @@ class LazySeries:
 
     def __init__(self, items: Any, options: ReadOptions, known: Layout | None, place: Place | None) -> None:
         if options.time_axis not in (None, 0, "0", NO_AXIS):
-            raise InputError("Each item of a sequence is one snapshot, so it has no time axis. Drop time_axis.")
+            raise InputError(
+                f"Each item of a sequence is one snapshot, so it has no time axis. Drop {option('time_axis')}.",
+                remedies=["time_axis"],
+            )
         self._items = items
         self._label = f"<{type(items).__qualname__}>"
         self._options = replace(options, time_axis=NO_AXIS)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streampod.core.arrays import Ints
+from streampod.core.names import one_list_each
 from streampod.core.retry import read_patiently
 from streampod.core.selection import parse_cuts
 from streampod.core.series import ReadOptions
@@ -92,7 +93,10 @@ def _require_partner(own: Leaves, first: Leaves) -> None:
         cause = f"the time {own.time:.9g}, and {first.path} has {first.time:.9g}"
     else:
         return
-    raise InputError(f"{own.path} has {cause}. The fields of a snapshot share their time and grid: check the pairs.")
+    raise InputError(
+        f"{own.path} has {cause}. The fields of a snapshot share their time and grid: check the pairs.",
+        inputs=[first.path],
+    )
 
 
 def _sorted_blocks(leaves: Leaves) -> Ints:
@@ -105,7 +109,8 @@ def _field_names(group: Group, options: ReadOptions) -> tuple[str, ...]:
     if options.fields not in ((), ("blocks",), names):
         raise InputError(
             f"{group[0]} is a WABBIT file of the field {names[0]}, and no files are named after "
-            f"{option('fields', list(options.fields))}. Check the names, or give {option('lists')} for each field."
+            f"{option('fields', list(options.fields))}. Check the names, or give {one_list_each()}.",
+            remedies=["fields", "lists"],
         )
     return names
 
@@ -114,12 +119,15 @@ def _selected(files: FileSet, options: ReadOptions, place: Place | None) -> list
     groups, cut = files.groups, None
     for name in ("time_axis", "component_axis", "shape"):
         if getattr(options, name) is not None:
-            raise InputError(f"{groups[0][0]} is a WABBIT file, which says what it holds. Leave out {option(name)}.")
+            raise InputError(
+                f"{groups[0][0]} is a WABBIT file, which says what it holds. Leave out {option(name)}.", remedies=[name]
+            )
     for cut in parse_cuts(options.select):
         if cut.axis not in TIME_NAMES or cut.by_value or len(options.select) > 1:
             raise InputError(
                 f"{groups[0][0]} is a WABBIT file, and its snapshots are chosen by one range of indices, like "
-                f"{option('select', 'time=0:100:2')}. A part of an adaptive grid can be cut out when exporting."
+                f"{option('select', 'time=0:100:2')}. A part of an adaptive grid can be cut out when exporting.",
+                remedies=["select"],
             )
     taken = select_steps(
         cut, [1] * len(groups), lambda number, _: describe_input(groups[number]), place, keep_order=files.keep_order

@@ -1,5 +1,7 @@
 """Reads a series as the engine does, for the tests of every format."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -69,3 +71,5 @@ def assert_refused(inputs, *words, **options):
         read_all(opened(inputs, **options))
     for word in words:
         assert word in str(caught.value), caught.value
+    assert not re.search(r"\s--[a-z]", str(caught.value)), "a flag of the command line, said to a Python caller"
+    return caught.value

@@ -77,10 +77,10 @@ def test_a_glob_leaves_the_mean_out(tmp_path):
 
 
 def test_errors_suggest_a_vector(tmp_path):
-    assert_refused(write_hdf5(tmp_path / "a.h5", dict.fromkeys("puvw", VALUES)), "--field u --field v --field w")
+    assert_refused(write_hdf5(tmp_path / "a.h5", dict.fromkeys("puvw", VALUES)), 'fields=["u", "v", "w"]')
     for name in "uv":
         np.save(tmp_path / name, VALUES)
-    assert_refused([tmp_path / "u.npy", tmp_path / "v.npy"], "--field u --field v")
+    assert_refused([tmp_path / "u.npy", tmp_path / "v.npy"], 'fields=["u", "v"]')
 
 
 @pytest.mark.parametrize("index", [True, False])

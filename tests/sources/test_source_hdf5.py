@@ -139,7 +139,7 @@ def test_choice_of_fields(tmp_path):
     assert np.array_equal(series.layout.coordinates["x"].values, x[0])
     write(tmp_path / "b.h5", u=u, v=v, p=p, small=p[:, :3], z=p * 1j)
     assert_reads(tmp_path / "b.h5", np.stack([p, u], 1), fields=("p", "u"))
-    assert_refused(tmp_path / "b.h5", "p, small, u, v", "--field")
+    assert_refused(tmp_path / "b.h5", "p, small, u, v", "fields=[")
     assert_refused(tmp_path / "b.h5", "no field w", "u, v", fields=("w",))
     assert_refused(tmp_path / "b.h5", "one grid", fields=("u", "small"))
     assert_refused(tmp_path / "b.h5", "complex", fields=("z",))

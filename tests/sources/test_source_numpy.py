@@ -71,7 +71,7 @@ def test_files_of_several_steps(tmp_path):
     save_each(tmp_path, np.split(values, [3, 4, 8, 12]))
     assert_reads(tmp_path, values, time_axis=0)
     assert_reads(tmp_path, values[2:13:4], time_axis=0, select=("time=2:13:4",))
-    assert_refused(tmp_path, "u_1.npy", "--time-axis 0")
+    assert_refused(tmp_path, "u_1.npy", "time_axis=0")
     (tmp_path / "u_3.npy").write_bytes(b"")
     series = opened(tmp_path, time_axis=0)
     assert [record.steps for record in series.inputs] == [3, 1, 4]
@@ -86,7 +86,7 @@ def test_files_of_several_steps(tmp_path):
         (np.ones((6, 7), complex), "complex"),
         (np.full((6, 7), "a"), "text"),
         (np.full((6, 7), None), "objects"),
-        (np.ones((6, 7)), "--dtype float64"),
+        (np.ones((6, 7)), 'dtype="float64"'),
     ],
 )
 def test_a_later_file_that_is_unlike_the_first(tmp_path, array, cause):
@@ -138,4 +138,4 @@ def test_raw_binary(tmp_path, order):
     assert_refused(tmp_path, "u.000", "no multiple", **options)
     (tmp_path / "all.bin").write_bytes(values.transpose(1, 2, 0).tobytes(order))
     assert_reads(tmp_path / "all.bin", values, shape=(6, 7, 5), dtype=">f4", order=order, time_axis=2)
-    assert_refused(tmp_path / "all.bin", "--shape")
+    assert_refused(tmp_path / "all.bin", "`shape`")

@@ -11,6 +11,7 @@ from typing import Any
 from streampod.core.names import listing, natural_order
 from streampod.core.series import Input, ReadOptions
 from streampod.core.stamps import Stamp, file_state
+from streampod.core.wording import option, spoken
 from streampod.errors import InputError
 from streampod.sources.discovery import indexes, name_patterns
 from streampod.sources.discovery.non_data_files import of_one_format
@@ -40,10 +41,15 @@ def find_files(inputs: Any, options: ReadOptions) -> FileSet:
     given = as_paths(inputs)
     if options.lists:
         if given:
-            raise InputError(f"Both --list and inputs ({listing(given, 3)}) are given. Use one or the other.")
+            raise InputError(
+                f"Both {option('lists')} and inputs ({listing(given, 3)}) are given. Use one or the other.",
+                remedies=["lists"],
+            )
         return _from_lists(options)
     if not given:
-        raise InputError("No input is given. Name files, a folder or a quoted glob, or use --list.")
+        raise InputError(
+            f"No input is given. Name files, a folder or a quoted glob, or use {option('lists')}.", remedies=["lists"]
+        )
     case = os.path.abspath(os.path.expanduser(given[0]))
     case = os.path.dirname(case) if case.endswith(".foam") else case
     if len(given) == 1 and is_foam_case(case):
@@ -163,7 +169,10 @@ def _from_lists(options: ReadOptions) -> FileSet:
         if len(set(fields)) < len(fields):
             fields = tuple(f"{name}_{place}" for place, name in enumerate(fields))
     elif len(fields) != len(columns):
-        raise InputError(f"There are {len(columns)} lists but {len(fields)} fields. Give one --field for each --list.")
+        advice = spoken(shell=f"one {option('fields')} for each {option('lists')}", python="one field for each list")
+        raise InputError(
+            f"There are {len(columns)} lists but {len(fields)} fields. Give {advice}.", remedies=["fields", "lists"]
+        )
     return FileSet(groups=list(zip(*columns, strict=True)), fields=fields, keep_order=True)
 
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from xml.etree import ElementTree
 
 from streampod.core.names import listing
+from streampod.core.wording import option
 from streampod.errors import InputError
 from streampod.sources.contents import blaming, several_fields
 from streampod.sources.formats.foam_cases import foam_file, foam_times
@@ -45,7 +46,10 @@ def foam_timeline(case: str, fields: Sequence[str], notices: list[str]) -> tuple
         raise several_fields(case, candidates)
     fields = tuple(fields or candidates)
     if not all(any(foam_file(folder, name) for _, folder in times) for name in fields) or not fields:
-        raise InputError(f"{case} has no field {listing(fields)}. It holds {listing(present, 30)}. Check --field.")
+        raise InputError(
+            f"{case} has no field {listing(fields)}. It holds {listing(present, 30)}. Check {option('fields')}.",
+            remedies=["fields"],
+        )
     # Fields that the solver derives are absent from the initial conditions.
     if len(times) > 1 and not all(foam_file(times[0][1], name) for name in fields):
         notices.append(f"Passed over, as it lacks a field: {times.pop(0)[1]}.")

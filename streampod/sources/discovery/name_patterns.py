@@ -4,7 +4,8 @@ import os
 import re
 from collections.abc import Callable, Iterable, Sequence
 
-from streampod.core.names import field_options, listing, numbers_in, pattern_of, vectors_among
+from streampod.core.names import field_options, listing, numbers_in, one_list_each, pattern_of, vectors_among
+from streampod.core.wording import option
 from streampod.errors import InputError
 
 FileSequence = list[str]
@@ -90,7 +91,8 @@ def paired(fields: Sequence[str], columns: Sequence[FileSequence]) -> list[tuple
                 if lone := [path for counter, path in own.items() if counter not in other]:
                     raise InputError(
                         f"{lone[0]} has no partner for the field {field}. "
-                        "Add the missing file, leave this one out, or pair the files with one --list for each field."
+                        f"Add the missing file, leave this one out, or pair the files with {one_list_each()}.",
+                        remedies=["lists"],
                     )
     require_equal_counts(fields, columns)
     return list(zip(*columns, strict=True))
@@ -132,10 +134,11 @@ def only_series(paths: list[str], sequences: list[FileSequence], named: set[str]
         return paths
     sequences = several if len(several) > 1 else sequences
     names = _labels(sequences)
-    asked = f" --field {', '.join(fields)} does not tell them apart." if fields else ""
+    asked = f" {option('fields', list(fields))} does not tell them apart." if fields else ""
     raise InputError(
         f"{os.path.commonpath(paths)} holds several series of files: {listing(names)}.{asked} Choose with "
-        f"{field_options(names)} or with a quoted glob. If they are one series, give it with --list."
+        f"{field_options(names)} or with a quoted glob. If they are one series, give it with {option('lists')}.",
+        remedies=["fields", "lists"],
     )
 
 

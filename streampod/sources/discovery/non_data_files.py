@@ -6,6 +6,7 @@ import re
 
 from streampod.core.names import listing
 from streampod.core.series import ReadOptions
+from streampod.core.wording import option
 from streampod.errors import InputError
 from streampod.sources.discovery import name_patterns
 from streampod.sources.file_access import first_bytes
@@ -44,7 +45,8 @@ def of_one_format(found: dict[str, bool], named: set[str], options: ReadOptions,
             + (f", only {listing(sorted(map(os.path.basename, found)), 5)}" if found else "")
             + (" (streampod's own output is no input)" if own else "")
             + ". Name the data files, or the folder that holds them; a glob like 'run/*/u.h5' reaches into subfolders. "
-            "Raw binary needs --shape and --dtype."
+            f"Raw binary needs {option('shape')} and {option('dtype')}.",
+            remedies=["shape", "dtype"],
         )
     paths = _likeliest(by_format, options, source) if len(by_format) > 1 else next(iter(by_format.values()), unknown)
     by_suffix = name_patterns.grouped(paths, _suffix_class)

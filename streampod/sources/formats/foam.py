@@ -9,7 +9,9 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
+from streampod.core.names import another_field
 from streampod.core.series import Coordinate, ReadOptions
+from streampod.core.wording import option
 from streampod.errors import InputError
 from streampod.sources.contents import COMPONENT, Contents, Opener, damaged, in_memory, vector_components
 from streampod.sources.file_access import first_bytes
@@ -72,12 +74,14 @@ class _FoamFile:
         internal = _INTERNAL.search(self.text, self._position)
         if not field_class or field_class[1] not in _WIDTHS:
             raise InputError(
-                f"{self.path} is no field of cell values (volScalarField and the like). Choose another --field."
+                f"{self.path} is no field of cell values (volScalarField and the like). Choose {another_field()}.",
+                remedies=["fields"],
             )
         if not internal or b"$" in (internal[1] or b""):
             raise InputError(
                 f"{self.path} has no internalField of plain numbers. If it is the initial condition, leave it out "
-                "with --select time=1: and else write it again."
+                f"with {option('select', 'time=1:')} and else write it again.",
+                remedies=["select"],
             )
         self._position = internal.end()
         return self.next_list(_WIDTHS[field_class[1]]) if internal[1] is None else self._literal(internal[1])

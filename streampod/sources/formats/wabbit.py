@@ -29,7 +29,7 @@ def recognises(path: str) -> bool:
 
 @contextmanager
 def opened(path: str) -> Iterator[h5py.File]:
-    """The open file, with its faults named. A failure of the device keeps its OSError, so that it can be tried again."""
+    """The open file, with its faults named. A failure of the device keeps its OSError, to be tried again."""
     try:
         with h5py.File(path, "r", locking=False, rdcc_nbytes=0) as file:
             yield file

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streampod.core.series import ReadOptions
+from streampod.core.wording import option
 from streampod.errors import InputError
 from streampod.sources.contents import COMPONENT, Contents, Variable
 from streampod.sources.interpret.times import TIME_NAMES, instant_of, is_vector, marks_time, nearest, time_vectors
@@ -42,24 +43,26 @@ def roles_of(contents: Contents, name: str, variable: Variable, options: ReadOpt
     if options.component_axis is None:
         component = next((axis for axis, label in enumerate(variable.axes) if label in _COMPONENT_AXES), None)
     else:
-        component = _axis_number("--component-axis", options.component_axis, contents, name, variable)
+        component = _axis_number("component_axis", options.component_axis, contents, name, variable)
     if variable.members and options.time_axis not in (None, "time", NO_AXIS):
         raise InputError(
             f"{contents.path}: the steps of {name} are numbered entries, such as {variable.members[0]}. "
-            "Drop --time-axis, or name one entry with --field."
+            f"Drop {option('time_axis')}, or name one entry with {option('fields')}.",
+            remedies=["time_axis", "fields"],
         )
     if variable.added_axis:
         time: int | None = 0
     elif options.time_axis is None:
         time = _find_time_axis(contents, name, variable, component, hints)
     else:
-        time = _axis_number("--time-axis", options.time_axis, contents, name, variable)
+        time = _axis_number("time_axis", options.time_axis, contents, name, variable)
     if time == component and options.component_axis is None:
         component = None
     if time is not None and time == component:
         raise InputError(
             f"{contents.path}: axis {time} of {name} cannot hold both the times and the components. "
-            "Give another --time-axis or --component-axis."
+            f"Give another {option('time_axis')} or {option('component_axis')}.",
+            remedies=["time_axis", "component_axis"],
         )
     grid = tuple(axis for axis in range(len(variable.shape)) if axis not in (time, component))
     if component is None and sum(variable.shape[axis] > 1 for axis in grid) == 4 and not options.select:
@@ -75,7 +78,7 @@ def roles_of(contents: Contents, name: str, variable: Variable, options: ReadOpt
     return Roles(time, component, grid, None if time is None else _time_variable(contents, name, variable, time))
 
 
-def _axis_number(option: str, given: int | str, contents: Contents, name: str, variable: Variable) -> int | None:
+def _axis_number(keyword: str, given: int | str, contents: Contents, name: str, variable: Variable) -> int | None:
     if given == NO_AXIS:
         return None
     if given in variable.axes:
@@ -86,7 +89,9 @@ def _axis_number(option: str, given: int | str, contents: Contents, name: str, v
         return int(given) % count + hidden
     names = f", named {', '.join(variable.axes)}" if any(variable.axes) else ""
     raise InputError(
-        f"{contents.path}: {option} {given} is no axis of {name}, which has {count} axes{names}. Numbers count from 0."
+        f"{contents.path}: {option(keyword, given)} is no axis of {name}, which has {count} axes{names}. "
+        "Numbers count from 0.",
+        remedies=[keyword],
     )
 
 

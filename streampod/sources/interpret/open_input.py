@@ -8,6 +8,7 @@ import numpy as np
 from streampod.core.arrays import Box, Floats
 from streampod.core.attributes import text_of
 from streampod.core.calendars import Clock, Times
+from streampod.core.names import one_list_each
 from streampod.core.series import Access
 from streampod.core.wording import option
 from streampod.errors import InputError
@@ -119,7 +120,9 @@ class OpenInput:
                 if np.any(abs(others - times) > 1e-6 * abs(times)):
                     raise InputError(
                         f"{self._files[field.column].path} records other times than its partner {self._files[0].path} "
-                        f"({others[0]:.10g} and {times[0]:.10g}). Pair the files with one --list for each field."
+                        f"({others[0]:.10g} and {times[0]:.10g}). Pair the files with {one_list_each()}.",
+                        inputs=[self._files[0].path],
+                        remedies=["lists"],
                     )
         return times, own
 

@@ -8,6 +8,7 @@ import numpy as np
 from streampod.core.names import listing
 from streampod.core.selection import SELECTION, Cut, describe_selection, parse_cuts
 from streampod.core.series import Coordinate, Layout, ReadOptions
+from streampod.core.wording import option, spoken
 from streampod.errors import InputError
 from streampod.sources.contents import UNNAMED, Contents, Variable
 from streampod.sources.interpret.axes import AxisHints, Roles, roles_of
@@ -67,7 +68,7 @@ def make_spec(
     if first.roles.component is not None and options.component_axis is None and not any(first.axes[first.added_axis :]):
         notices.append(
             f"Axis {first.roles.component - first.added_axis} of {first.name} is taken to hold components. "
-            "If it is time, say so with --time-axis."
+            f"If it is time, say so with {option('time_axis')}."
         )
     _require_one_grid(fields, files)
     geometry = geometry_of(contents, first.name, indexes[0][first.name], first.roles.grid)
@@ -91,7 +92,9 @@ def _wants_float64(options: ReadOptions) -> bool:
         return False
     if options.dtype not in ("float64", "f8", "double"):
         raise InputError(
-            f"--dtype {options.dtype} describes raw binary files, and needs --shape. Add that, or drop it."
+            f"{option('dtype', options.dtype)} describes raw binary files, and needs {option('shape')}. Add that, or "
+            "drop it.",
+            remedies=["shape", "dtype"],
         )
     return True
 
@@ -127,7 +130,8 @@ def _field_spec(
     if len(labels) not in (0, 1, count):
         raise InputError(
             f"{index.contents.path} holds one array of shape {variable.shape}, which does not split into the "
-            f"fields {listing(labels)}. Give the axis that holds them with --component-axis."
+            f"fields {listing(labels)}. Give the axis that holds them with {option('component_axis')}.",
+            remedies=["component_axis"],
         )
     if len(labels) != count:
         labels = _labels(labels[0] if labels else name, variable, count)
@@ -192,7 +196,7 @@ def _apply_cuts(
             kept = region[target] = cut.indices(geometry.shape[target], values)
             if values is not None:
                 notices.append(
-                    f"--select keeps {len(kept)} of {name}, from {values[kept[0]]:g} to {values[kept[-1]]:g}."
+                    f"{option('select')} keeps {len(kept)} of {name}, from {values[kept[0]]:g} to {values[kept[-1]]:g}."
                 )
         elif target == "time":
             time_cut = cut
@@ -211,11 +215,16 @@ def _layout(
 ) -> Layout:
     shape, labels = tuple(map(len, region)), tuple(label for field in fields for label in field.labels)
     if len(set(labels)) < len(labels):
-        raise InputError(f"{contents.path}: a field comes twice in {listing(labels)}. Give each --field once.")
+        each = spoken(shell=option("fields"), python=f"name in {option('fields')}")
+        raise InputError(
+            f"{contents.path}: a field comes twice in {listing(labels)}. Give each {each} once.", remedies=["fields"]
+        )
     if sum(length > 1 for length in shape) > 3:
         raise InputError(
             f"{contents.path}: a snapshot of {fields[0].name} would have shape {shape}, but a grid has at most three "
-            "axes. Name the others with --time-axis or --component-axis, or take one index with --select."
+            f"axes. Name the others with {option('time_axis')} or {option('component_axis')}, or take one index with "
+            f"{option('select')}.",
+            remedies=["time_axis", "component_axis", "select"],
         )
     cuts = dict(zip(geometry.axes, map(as_slice, region), strict=True))
     coordinates = {

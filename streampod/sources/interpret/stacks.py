@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from streampod.core.arrays import Floats
 from streampod.core.names import natural_order, pattern_of
+from streampod.core.wording import option
 from streampod.errors import InputError
 from streampod.sources.contents import UNNAMED, Contents, Variable
 from streampod.sources.packing import PLAIN, Packing
@@ -95,6 +96,8 @@ class _Stacked(Storage):
                 raise InputError(
                     f"{self._contents.path}: {name} has shape {member.shape} and type {member.dtype}, unlike "
                     f"{self._members[0]} with shape {self._shape}. All steps must share one grid; leave some out with "
-                    "--select time=A:B, or use --dtype float64 if only the precision differs."
+                    f"{option('select', 'time=A:B')}, or use {option('dtype', 'float64')} if only the precision "
+                    "differs.",
+                    remedies=["select", "dtype"],
                 )
             member.read(selection[1:], out[place, ...])

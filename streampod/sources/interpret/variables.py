@@ -5,7 +5,8 @@ import re
 from collections.abc import Sequence
 
 from streampod.core.attributes import text_of
-from streampod.core.names import listing, vectors_among
+from streampod.core.names import another_field, listing, vectors_among
+from streampod.core.wording import option
 from streampod.errors import InputError
 from streampod.sources.contents import UNNAMED, Contents, Variable, several_fields
 from streampod.sources.interpret.stacks import find_stacks, stacked
@@ -21,6 +22,7 @@ _AUXILIARY_NAME = re.compile(
     re.IGNORECASE,
 )
 _MESH_PATH = re.compile(r"(grid|mesh)(/(.*/)?([xyz]\d|geometry|topology))?", re.IGNORECASE)
+_UNUSABLE_VALUES = {"c": "complex numbers", "S": "text", "U": "text", "T": "text", "O": "text or objects"}
 _REFERRING_ATTRIBUTES = ("bounds", "climatology", "coordinates", "grid_mapping", "ancillary_variables", "cell_measures")
 
 
@@ -64,7 +66,8 @@ class VariableIndex:
         ):
             if len(matches) > 1:
                 raise InputError(
-                    f"{self.contents.path}: --field {field} could be {listing(matches)}. Name one in full."
+                    f"{self.contents.path}: {option('fields', [field])} could be {listing(matches)}. Name one in full.",
+                    remedies=["fields"],
                 )
             if matches:
                 return matches
@@ -87,17 +90,21 @@ class VariableIndex:
         if len(self.stacks) == 1:
             return self.named(list(self.stacks))
         others = f", only {listing(f'{name} ({self[name].dtype})' for name in self.stacks)}" if self.stacks else ""
-        raise InputError(f"{self.contents.path} holds no field{others}. Check the file, or name one with --field.")
+        raise InputError(
+            f"{self.contents.path} holds no field{others}. Check the file, or name one with {option('fields')}.",
+            remedies=["fields"],
+        )
 
     def require_real(self, name: str, variable: Variable) -> None:
         """Refuse a variable that holds anything but real numbers, or none."""
         if not variable.is_real:
-            kinds = {"c": "complex numbers", "S": "text", "U": "text", "T": "text", "O": "text or objects"}
-            kind = kinds.get(variable.dtype.kind, f"values of type {variable.dtype}")
-            advice = (
-                "Save the real and imaginary parts as two fields" if "complex" in kind else "Choose another --field"
+            is_complex = variable.dtype.kind == "c"
+            held = _UNUSABLE_VALUES.get(variable.dtype.kind, f"values of type {variable.dtype}")
+            advice = "Save the real and imaginary parts as two fields" if is_complex else f"Choose {another_field()}"
+            raise InputError(
+                f"{self.contents.path}: {name} holds {held}, and only real numbers will do. {advice}.",
+                remedies=[] if is_complex else ["fields"],
             )
-            raise InputError(f"{self.contents.path}: {name} holds {kind}, and only real numbers will do. {advice}.")
         if 0 in variable.shape:
             raise InputError(f"{self.contents.path}: {name} is empty, with shape {variable.shape}. Leave the file out.")
 
@@ -128,7 +135,10 @@ class VariableIndex:
 
     def _no_such_field(self, name: str) -> InputError:
         present = listing(self._candidates() or self.stacks, 30) or "nothing"
-        return InputError(f"{self.contents.path} has no field {name}. It holds {present}. Check --field and the file.")
+        return InputError(
+            f"{self.contents.path} has no field {name}. It holds {present}. Check {option('fields')} and the file.",
+            remedies=["fields"],
+        )
 
 
 def _is_flat(variable: Variable) -> bool:

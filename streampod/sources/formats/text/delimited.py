@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from streampod.core.wording import option
 from streampod.errors import InputError
 from streampod.sources.numerals import BLANKS, WORDS, parse_rows
 from streampod.sources.plaintext import decoded
@@ -56,7 +57,8 @@ def read_delimited(path: str, text: bytes) -> TextTable:
     if b"\0" in text[:256]:
         raise InputError(
             f"{path} is no text, and in no other format that streampod knows. "
-            "Convert it or leave it out; raw binary needs --shape and --dtype."
+            f"Convert it or leave it out; raw binary needs {option('shape')} and {option('dtype')}.",
+            remedies=["shape", "dtype"],
         )
     text = text if text.isascii() else text.replace("−".encode(), b"-")
     if b"#" in text and (error_cell := _ERROR_CELL.search(text)):
@@ -145,7 +147,9 @@ def _dialect(path: str, text: bytes) -> _Dialect:
     if not rows:
         raise InputError(
             f"{path} holds no rows of numbers, and is in no other format that streampod knows. "
-            "Leave it out; raw binary needs --shape and --dtype, and a list of files needs --list."
+            f"Leave it out; raw binary needs {option('shape')} and {option('dtype')}, and a list of files needs "
+            f"{option('lists')}.",
+            remedies=["shape", "dtype", "lists"],
         )
     lengths = [len(row) for row in rows]
     rows = [row for row in rows if len(row) == max(lengths, key=lambda length: (lengths.count(length), length))]

@@ -8,6 +8,7 @@ import numpy as np
 from streampod.core.arrays import Bools
 from streampod.core.names import pattern_of
 from streampod.core.series import ReadOptions
+from streampod.core.wording import option
 from streampod.errors import InputError
 from streampod.sources.contents import UNNAMED, Contents, Opener, Variable, in_memory
 from streampod.sources.formats.text.delimited import TextTable, read_delimited
@@ -183,8 +184,6 @@ def _invalid_rows(columns: dict[str, Column], is_davis: bool, notices: list[str]
         rules["all components are 0"] = ~np.any(list(columns.values()), axis=0)
     if not rules:
         return None
-    example = next(iter(columns))
-    notices.append(
-        f"Rows count as missing where {' or '.join(rules)}. To keep them, use --field raw/{example} and so on."
-    )
+    example = option("fields", [f"raw/{next(iter(columns))}"])
+    notices.append(f"Rows count as missing where {' or '.join(rules)}. To keep them, use {example} and so on.")
     return np.any(list(rules.values()), axis=0)
