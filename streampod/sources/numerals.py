@@ -1,13 +1,15 @@
 """Decimal numerals to float64, compiled, so that threads parse text side by side."""
 
-from fractions import Fraction
+from functools import cache
 from typing import Any
 
 import numpy as np
-from numba import njit, types
 from numpy.typing import NDArray
 
 from streampod.core.arrays import Bools, Bytes, Ints
+from streampod.sources.decimal_rounding import nearest_float
+from streampod.store.kernels.jit import kernel
+from streampod.store.kernels.marks import inline_kernel, inner_kernel
 
 BLANKS = 0
 """As a separator: any run of spaces and tabs."""
@@ -15,45 +17,15 @@ BLANKS = 0
 _TAB, _NEWLINE, _RETURN, _SPACE, _QUOTE, _HASH, _PLUS, _MINUS, _POINT, _ZERO, _STAR = b'\t\n\r "#+-.0*'
 _OPEN, _CLOSE, _COMMA, _LOWER_D, _LOWER_E = b"(),de"
 _LOWER_CASE = 0x20
-_LARGEST_EXPONENT = 280
-_EXACT_POWERS = [Fraction(10) ** power for power in range(-_LARGEST_EXPONENT, _LARGEST_EXPONENT + 1)]
-# Each power of ten as the sum of two floats, which has twice the digits.
-_POWERS = np.array([(float(power), float(power - Fraction(float(power)))) for power in _EXACT_POWERS])
+_MOST_NUMBERS = 1 << 60  # keeps counts within a word
 _MISSING_WORDS = ("nan", "-nan", "+nan", "-nan(ind)", "na", "n/a", "#n/a", "null", "none", "1.#qnan", "-1.#ind")
 _INFINITE_WORDS = ("inf", "+inf", "infinity", "-inf", "-infinity")
 WORDS = _MISSING_WORDS + _INFINITE_WORDS
 _SPELLINGS = np.array([list(word.ljust(12, "\0").encode()) for word in WORDS], np.uint8)
 _MEANINGS = np.array([np.nan] * len(_MISSING_WORDS) + list(map(float, _INFINITE_WORDS)))
 
-_Text = types.Array(types.uint8, 1, "C", readonly=True)
-_Position = types.int64
-_Outcome = types.UniTuple(types.int64, 2)
 
-
-@njit(inline="always")
-def _halves(value: float) -> tuple[float, float]:
-    """Two floats of 26 bits that add up to `value`, so that their products are exact (Dekker)."""
-    spread = 134217729.0 * value
-    high = spread - (spread - value)
-    return high, value - high
-
-
-@njit(inline="always")
-def _scaled(digits: int, exponent: int) -> float:
-    """digits * 10^exponent, rounded once."""
-    if abs(exponent) > _LARGEST_EXPONENT:
-        return digits * 10.0 ** float(exponent // 2) * 10.0 ** float(exponent - exponent // 2) if digits else 0.0
-    if digits < 2**53 and -22 <= exponent <= 0:
-        return digits / _POWERS[_LARGEST_EXPONENT - exponent, 0]
-    power, power_rest = _POWERS[_LARGEST_EXPONENT + exponent, 0], _POWERS[_LARGEST_EXPONENT + exponent, 1]
-    head = float(digits)
-    product = head * power
-    (a, b), (c, d) = _halves(head), _halves(power)
-    lost = ((a * c - product) + a * d + b * c) + b * d
-    return product + (lost + head * power_rest + (digits - int(head)) * power)
-
-
-@njit(inline="always")
+@inline_kernel
 def _number(text: Bytes, start: int, decimal: int) -> tuple[float, int]:
     """The number at `start` and the position after it, which is `start` if there is none."""
     at = start + (text[start] in (_MINUS, _PLUS))
@@ -82,11 +54,10 @@ def _number(text: Bytes, start: int, decimal: int) -> tuple[float, int]:
             end += 1
         if end > first:
             exponent, at = exponent + (-power if text[at + 1] == _MINUS else power), end
-    value = _scaled(digits, exponent)
-    return (-value if text[start] == _MINUS else value), at
+    return nearest_float(digits, exponent, text[start] == _MINUS), at
 
 
-@njit(nogil=True, cache=True)
+@inner_kernel
 def _word(text: Bytes, start: int, end: int) -> int:
     """Which of WORDS lies there, or -1."""
     if end - start < _SPELLINGS.shape[1]:
@@ -99,21 +70,21 @@ def _word(text: Bytes, start: int, end: int) -> int:
     return -1
 
 
-@njit(inline="always")
+@inline_kernel
 def _is_blank(byte: int, separator: int) -> bool:
     return byte != separator and byte in (_SPACE, _TAB, _RETURN)
 
 
-@njit(inline="always")
+@inline_kernel
 def _ends_cell(byte: int, separator: int) -> bool:
     return byte in (_NEWLINE, separator) or (separator == BLANKS and _is_blank(byte, separator))
 
 
-@njit(_Outcome(_Text, _Position, _Position, _Position, types.bool_[::1], types.float64[:, ::1]), nogil=True, cache=True)
+@kernel
 def parse_rows(
     text: Bytes, at: int, separator: int, decimal: int, is_label: Bools, out: NDArray[np.float64]
 ) -> tuple[int, int]:
-    """Fill `out` (columns, most rows) from `at` on. `text` ends with a line feed.
+    """Fill `out` (columns, most rows) from `at` on. `text` ends with a line feed, and `out` has room for all its rows.
 
     Returns the number of rows, and the position of the first fault or -1. Empty cells and labels become NaN. Lines
     that are empty or begin with # are passed over.
@@ -163,20 +134,17 @@ def parse_rows(
     return row, -1
 
 
-@njit(_Outcome(_Text, _Position, _Position, types.float64[::1]), nogil=True, cache=True)
-def parse_stream(text: Bytes, at: int, decimal: int, out: NDArray[np.float64]) -> tuple[int, int]:
-    """Fill `out` with the numbers from `at` on, between blanks, commas or brackets. `text` ends with a line feed.
-
-    3*1.5 stands for three values. Returns how many were found, and the position at which reading stopped.
-    """
+@kernel
+def _parse_stream(text: Bytes, at: int, decimal: int, most: int, out: NDArray[np.float64]) -> tuple[int, int]:
+    """Count up to `most` numbers, and put those that fit in `out`. Returns the count, and the position after them."""
     count, repeats = 0, 1
-    while count < len(out) and at < len(text):
+    while count < most and at < len(text):
         if text[at] <= _SPACE or text[at] in (_OPEN, _CLOSE, _COMMA):
             at += 1
             continue
         value, end = _number(text, at, decimal)
         if end > at and text[end] == _STAR:
-            repeats, at = int(value), end + 1
+            repeats, at = int(max(0.0, min(value, _MOST_NUMBERS))), end + 1
             continue
         number_end = end
         while text[end] > _SPACE and text[end] not in (_OPEN, _CLOSE, _COMMA):
@@ -186,24 +154,51 @@ def parse_stream(text: Bytes, at: int, decimal: int, out: NDArray[np.float64]) -
             if word < 0:
                 break
             value = _MEANINGS[word]
-        for _ in range(min(repeats, len(out) - count)):
-            out[count] = value
-            count += 1
-        repeats, at = 1, end
+        following = min(count + repeats, most)
+        for place in range(count, min(following, len(out))):
+            out[place] = value
+        count, repeats, at = following, 1, end
     return count, at
 
 
-@njit(types.void(types.int64[::1], types.int64[::1]), nogil=True, cache=True, boundscheck=True)
-def _find_heads(numbers: Ints, heads: Ints) -> None:
+def parse_stream(text: Bytes, at: int, decimal: int, out: NDArray[np.float64]) -> tuple[int, int]:
+    """Fill `out` with the numbers from `at` on, between blanks, commas or brackets. `text` ends with a line feed.
+
+    3*1.5 stands for three values. Returns how many were found, and the position at which reading stopped.
+    """
+    return _parse_stream(text, at, decimal, len(out), out)
+
+
+def count_stream(text: Bytes, at: int, decimal: int, most: int) -> tuple[int, int]:
+    """What `parse_stream` would return for an `out` of `most` values, with nothing allocated."""
+    return _parse_stream(text, at, decimal, min(most, _MOST_NUMBERS), np.empty(0))
+
+
+@kernel
+def _find_heads(numbers: Ints, heads: Ints) -> bool:
+    """Fill `heads` with the position of each list, and of the last one's end. Returns whether `numbers` holds all."""
     position = 0
     for entry in range(len(heads) - 1):
+        if position >= len(numbers) or not 0 <= numbers[position] < len(numbers) - position:
+            return False
         heads[entry] = position
         position += numbers[position] + 1
     heads[-1] = position
+    return True
 
 
 def split_counted(numbers: NDArray[Any], count: int) -> tuple[Ints, Ints]:
     """`count` lists that each begin with their length, as their lengths and all their members."""
-    whole, heads = numbers.astype(np.int64), np.empty(count + 1, np.int64)
-    _find_heads(whole, heads)
+    whole, heads = numbers.astype(np.int64), np.empty(min(count, len(numbers)) + 1, np.int64)
+    if count > len(whole) or not _find_heads(whole, heads):
+        raise ValueError(f"its {len(whole)} numbers are not {count} lists that each begin with their length")
     return whole[heads[:-1]], np.delete(whole[: heads[-1]], heads[:-1])
+
+
+@cache
+def load_kernels() -> None:
+    """Readers call this before memory is measured, since a later file may need a kernel that the first did not."""
+    text = np.frombuffer(b"\n", np.uint8)
+    parse_rows(text, 0, BLANKS, _POINT, np.zeros(1, bool), np.empty((1, 1)))
+    count_stream(text, 0, _POINT, 0)
+    split_counted(np.empty(0), 0)

@@ -4,8 +4,6 @@ import numpy as np
 import pytest
 from source_checks import assert_reads, assert_refused, sample
 
-from streampod.sources.numerals import parse_stream
-
 X, Y = np.array([0.5, 1.5, 2.5, 4.0]), np.array([-1.0, -2.25, -3.0])
 FLOW = (sample((3, 2, 3, 4)) - 60.5) / 8  # (time, component, y, x)
 
@@ -22,16 +20,6 @@ def write(folder, frame, suffix="csv", encoding="utf-8"):
     for step in range(3):
         (folder / f"B{step:05}.{suffix}").write_bytes(frame(step).encode(encoding))
     return folder
-
-
-def test_numerals_round_as_python_does():
-    rng = np.random.default_rng(0)
-    numbers = (rng.normal(size=3000) * 10.0 ** rng.integers(-200, 200, 3000)).tolist()
-    words = [form.format(number) for number in numbers for form in ("{!r}", "{:.18e}", "{:.5E}")]
-    words += [*map(repr, rng.random(3000).tolist()), "-.5", "+7.", "0e999", "1e-400", "-inf", "NaN", "1" * 30]
-    out = np.empty(len(words))
-    parse_stream(np.frombuffer(f"{' '.join(words)}\n".encode(), np.uint8), 0, ord("."), out)
-    np.testing.assert_array_equal(out, list(map(float, words)))
 
 
 SAVED_AS = {

@@ -16,7 +16,7 @@ from streampod.errors import InputError
 from streampod.sources.contents import COMPONENT, Contents, Opener, damaged, in_memory, vector_components
 from streampod.sources.file_access import first_bytes
 from streampod.sources.formats.foam_cases import foam_file, foam_times
-from streampod.sources.numerals import parse_stream, split_counted
+from streampod.sources.numerals import load_kernels, parse_stream, split_counted
 
 _WIDTHS = {b"Scalar": 1, b"SphericalTensor": 1, b"Vector": 3, b"SymmTensor": 6, b"Tensor": 9}
 _HEADER = re.compile(rb"FoamFile\s*\{(.*?)\}", re.DOTALL)
@@ -101,6 +101,7 @@ class _FoamFile:
 
 def opener(options: ReadOptions) -> Opener:
     """An opener for a case's field files. It reads the mesh once."""
+    load_kernels()
     case_centres = lru_cache(maxsize=1)(_centres)
 
     def open_file(path: str) -> Contents:

@@ -14,6 +14,7 @@ from streampod.sources.contents import UNNAMED, Contents, Opener, Variable, in_m
 from streampod.sources.formats.text.delimited import TextTable, read_delimited
 from streampod.sources.formats.text.lattices import Arrangement, Column, arrange, find_lattice
 from streampod.sources.formats.text.tecplot import is_tecplot, read_tecplot
+from streampod.sources.numerals import load_kernels
 from streampod.sources.plaintext import plain_bytes
 from streampod.sources.strided import File
 
@@ -35,6 +36,7 @@ _OPENPIV_NAMES = {"x", "y", "u", "v", "flags", "mask", "s2n", "sig2noise"}
 
 def opener(options: ReadOptions) -> Opener:
     """An opener that finds the grid in the first table, and lays the others out alike."""
+    load_kernels()
     first: Arrangement | None = None
 
     def open_file(path: str) -> Contents:

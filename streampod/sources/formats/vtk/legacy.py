@@ -11,6 +11,7 @@ from streampod.errors import InputError
 from streampod.sources.contents import damaged
 from streampod.sources.file_access import first_bytes
 from streampod.sources.formats.vtk.data_set import Arrays, VtkDataSet
+from streampod.sources.numerals import load_kernels, parse_stream, split_counted
 from streampod.sources.plaintext import decoded, plain_bytes
 
 _TYPES = {
@@ -84,8 +85,6 @@ class _Scanner:
             values = np.frombuffer(self._content, dtype.newbyteorder(">"), count * width, self._position)
             self._position += values.nbytes
         else:
-            from streampod.sources.numerals import parse_stream
-
             values = np.empty(count * width)
             found, self._position = parse_stream(
                 np.frombuffer(self._content, np.uint8), self._position, ord("."), values
@@ -97,6 +96,7 @@ class _Scanner:
 
 def read_legacy(path: str) -> VtkDataSet:
     """The whole data set of a .vtk file, text or binary."""
+    load_kernels()
     cursor, mesh = _Scanner(path), VtkDataSet()
     arrays, count = mesh.overall, 0
     placement, cell_lists = {"ORIGIN": np.zeros(3), "SPACING": np.ones(3)}, {}
@@ -131,8 +131,6 @@ def _cell_list(cursor: _Scanner, count: int, length: int) -> tuple[NDArray[Any],
     """The number of each cell's points, and those points."""
     if words := cursor.line_if("OFFSETS"):  # since version 5
         return np.diff(cursor.array(count, 1, words[1])), cursor.array(length, 1, cursor.line()[1])
-    from streampod.sources.numerals import split_counted
-
     return split_counted(cursor.array(length, 1, "int"), count)
 
 
