@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from streampod.core.arrays import Floats
 from streampod.core.names import field_options, listing
 from streampod.core.series import Coordinate
-from streampod.errors import InputError
+from streampod.errors import BudgetError, InputError
 from streampod.sources.packing import PLAIN, Packing
 from streampod.sources.storage import Selection, Sliced, Storage
 
@@ -78,6 +78,8 @@ class Contents:
     path: str
     variables: Mapping[str, Variable]  # by their paths in the file, such as flow/u
     group_attributes: Callable[[str], Mapping[str, Any]] = lambda group: {}  # the root is ""
+    # The other files that the values of some variables lie in. The stamp covers them, so that a change is noticed.
+    linked_files: Callable[[Sequence[str]], Sequence[str]] = lambda names: ()
     unnamed: bool = False  # one array, called UNNAMED
     stackable: bool = False  # numbered variables or groups may be the steps of a series
     time: float = math.nan  # where the format has a place of its own for it
@@ -145,3 +147,14 @@ def blaming(path: str) -> Iterator[None]:
         if isinstance(error, OSError) and error.errno not in (None, 0, errno.EINVAL, errno.ENOENT, errno.EACCES):
             raise
         raise damaged(path, str(error) or type(error).__name__) from error
+
+
+@contextmanager
+def passing_over_bad_input() -> Iterator[None]:
+    """For a look ahead: a bad file is reported when its turn comes. A cap that is too small is no fault of the file."""
+    try:
+        yield
+    except BudgetError:
+        raise
+    except InputError:
+        pass

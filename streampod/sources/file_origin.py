@@ -1,18 +1,23 @@
 """Files as the origin of a series: each is opened by the reader for its format."""
 
+import os
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 from streampod.core.series import Input, ReadOptions
 from streampod.errors import InputError
 from streampod.runtime.budget import Budget
-from streampod.sources.contents import Contents, Opener, blaming
-from streampod.sources.discovery.files import FileSet, describe_input
+from streampod.sources.contents import Contents, Opener, blaming, passing_over_bad_input
+from streampod.sources.discovery.file_states import FileState, input_of, linked_states, state_of
+from streampod.sources.discovery.files import FileSet, Group, describe_input
 from streampod.sources.file_access import require_content
 from streampod.sources.formats.registry import Format, format_by_suffix, format_of
+from streampod.sources.interpret.open_input import OpenInput
 from streampod.sources.interpret.spec import ReadSpec
+from streampod.sources.link_survey import LinkSurvey, looks_like_link
 
 
 class FileOrigin:
@@ -25,6 +30,8 @@ class FileOrigin:
         self._files, self._budget = files, budget
         self._options = options
         self._openers: dict[tuple[int, Format | None], Opener] = {}
+        self._formats: dict[int, Format] = {}  # of each column's first file
+        self._links = LinkSurvey(len(files.groups))
         self.column_fields: Sequence[str] = files.fields
         self.keep_order = files.keep_order
         self.notices = files.notices
@@ -45,7 +52,9 @@ class FileOrigin:
         try:
             with blaming(path):
                 if key not in self._openers:
-                    self._openers[key] = (self._files.format or format_of(path, self._options)).opener(self._options)
+                    file_format = self._files.format or format_of(path, self._options)
+                    self._formats.setdefault(column, file_format)
+                    self._openers[key] = file_format.opener(self._options)
                 return self._openers[key](path)
         except InputError:
             require_content(path)  # an absent or empty file is the plainer cause
@@ -54,8 +63,36 @@ class FileOrigin:
     def guard(self, number: int) -> AbstractContextManager[Any]:
         return blaming(" or ".join(self._files.groups[number]))
 
+    def note_links(self, number: int, opened: OpenInput) -> None:
+        self._links.record(number, linked_states(opened.linked_files()))
+
     def describe(self, number: int, spec: ReadSpec, steps: range) -> Input:
-        return describe_input(self._files.groups[number], len(steps))
+        group = self._files.groups[number]
+        states = [state_of(path) for path in group]
+        if self._links.should_open(number, self._may_be_link(states)):
+            with passing_over_bad_input(), self.guard(number):
+                self.note_links(number, OpenInput(spec, self.open(number)))
+        return input_of(group, states, len(steps), [*self._links.states(number), *self._piece_states(group)])
+
+    def _may_be_link(self, states: Sequence[FileState]) -> bool:
+        for column, state in enumerate(states):
+            if self._formats[column].may_link and looks_like_link(state.size, self._usual_sizes[column]):
+                return True
+        return False
+
+    @cached_property
+    def _usual_sizes(self) -> list[int]:
+        """For each column, the larger of its first and last file: a fluid at rest compresses to nothing."""
+        ends = zip(self._files.groups[0], self._files.groups[-1], strict=True)
+        return [max(os.path.getsize(path) if os.path.exists(path) else 0 for path in paths) for paths in ends]
+
+    def _piece_states(self, group: Group) -> list[str]:
+        states: list[str] = []
+        for column, path in enumerate(group):
+            if path.lower().endswith(self._formats[column].index_suffixes):
+                with passing_over_bad_input(), blaming(path):
+                    states += linked_states(self._formats[column].load_reader().piece_files(path))
+        return states
 
     def size(self, number: int) -> int:
         return describe_input(self._files.groups[number]).size

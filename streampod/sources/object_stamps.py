@@ -2,14 +2,17 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from streampod.core.checksums import array_checksum
 from streampod.core.stamps import Stamp
-from streampod.sources.contents import Variable
+from streampod.sources.contents import Variable, blaming
+from streampod.sources.discovery.file_states import linked_states
 from streampod.sources.discovery.files import describe_input
+from streampod.sources.formats.registry import HDF5, format_by_content
+from streampod.sources.interpret.spec import FieldSpec
 from streampod.sources.storage import as_slice
 from streampod.sources.strided import Strided
 
@@ -33,8 +36,9 @@ def joined(stamps: Sequence[Stamp]) -> Stamp:
     return Stamp(" ".join(mains), " ".join(details).strip(), all(conclusive))
 
 
-def stamp_of(owner: Any, name: str, variable: Variable, time_axis: int | None, steps: range) -> Stamp:
-    """The stamp of some steps of the variable `name`, which is the user's object `owner` or lies in it."""
+def stamp_of(owner: Any, field: FieldSpec, variable: Variable, steps: range) -> Stamp:
+    """The stamp of some steps of a field's `variable`, which is the user's object `owner` or lies in it."""
+    name, time_axis = field.name, field.roles.time
     array: Any = getattr(variable.storage, "array", None)
     if isinstance(array, np.ndarray):
         taken = array if time_axis is None else np.moveaxis(array, time_axis, 0)[as_slice(steps)]
@@ -44,16 +48,40 @@ def stamp_of(owner: Any, name: str, variable: Variable, time_axis: int | None, s
     path, part = _file_behind(owner, variable)
     detail: str | None = ""
     if library_of(array) == "xarray":
-        detail = _lazy_view(array)
+        view = _lazy_view(array)
+        detail = view.text if view else None
     elif library_of(array) == "netCDF4":
         detail = array.group().path.strip("/")
     if not path or not os.path.exists(path):
         return Stamp(f"{name} {part}", detail or "", conclusive=False)
-    return Stamp(f"{name} {os.path.abspath(path)} {_state(path)} {part}", detail or "", detail is not None)
+    file = describe_input((os.fspath(path),)).stamp
+    details = [detail, file.detail, *linked_states(_linked_files(owner, field, variable))]
+    main = f"{name} {os.path.abspath(path)} {file.main} {part}"
+    return Stamp(main, " ".join(filter(None, details)), detail is not None)
 
 
-def _state(path: str) -> str:
-    return describe_input((os.fspath(path),)).stamp.text
+def _linked_files(owner: Any, field: FieldSpec, variable: Variable) -> list[str]:
+    """The other files that a variable of an HDF5 or NetCDF-4 file takes its values from."""
+    array: Any = getattr(variable.storage, "array", None)
+    if library_of(owner) == "h5py":
+        from streampod.sources.formats.hdf5_links import linked_files
+
+        return linked_files(owner.id, ["."] if hasattr(owner, "dtype") else field.names_in_file(variable))
+    if library_of(array) == "netCDF4":
+        return _linked_from(array.group().filepath(), f"{array.group().path}/{array.name}")
+    if library_of(array) == "xarray" and (view := _lazy_view(array)):
+        return _linked_from(view.path, view.name)
+    return []
+
+
+def _linked_from(path: str, name: str) -> list[str]:
+    if not os.path.isfile(path) or format_by_content(path) is not HDF5:
+        return []
+    from streampod.sources.formats.hdf5_files import open_root
+    from streampod.sources.formats.hdf5_links import linked_files
+
+    with blaming(path):
+        return linked_files(open_root(path).id, [name])
 
 
 def _file_behind(owner: Any, variable: Variable) -> tuple[str, str]:
@@ -73,7 +101,13 @@ def _file_behind(owner: Any, variable: Variable) -> tuple[str, str]:
     return getattr(getattr(storage, "source", None), "path", ""), part
 
 
-def _lazy_view(variable: Any) -> str | None:
+class _LazyView(NamedTuple):
+    path: str
+    name: str  # within the file
+    text: str  # for the stamp: the file's state, the name, the part taken, and how it is decoded
+
+
+def _lazy_view(variable: Any) -> _LazyView | None:
     """Which part of which variable of which file a lazily opened xarray variable is. None if that cannot be told."""
     array: Any = getattr(variable, "_data", None)
     indices = []
@@ -89,7 +123,8 @@ def _lazy_view(variable: Any) -> str | None:
         return None
     group = (getattr(array.datastore, "_group", None) or "").strip("/")
     decoded = [key for key in _DECODING if key in variable.encoding]
-    return f"{_state(source)} {group}/{array.variable_name}{indices} {','.join(decoded)}".strip()
+    name, state = f"{group}/{array.variable_name}", describe_input((os.fspath(source),)).stamp.text
+    return _LazyView(os.fspath(source), name, f"{state} {name}{indices} {','.join(decoded)}".strip())
 
 
 def _takes_all(index: Any, length: int) -> bool:

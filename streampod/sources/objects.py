@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from streampod.core.series import Input
 from streampod.errors import InputError
 from streampod.sources.contents import UNNAMED, Contents, Variable
+from streampod.sources.interpret.open_input import OpenInput
 from streampod.sources.interpret.spec import ReadSpec
 from streampod.sources.interpret.variables import VariableIndex
 from streampod.sources.object_stamps import joined, library_of, stamp_of
@@ -154,6 +155,9 @@ class ObjectOrigin:
     def guard(self, number: int) -> AbstractContextManager[Any]:
         return nullcontext()  # what the caller's own object raises is the caller's to see
 
+    def note_links(self, number: int, opened: OpenInput) -> None:
+        pass  # `describe` looks at the one input itself
+
     def size(self, number: int) -> int:
         return 0
 
@@ -163,5 +167,5 @@ class ObjectOrigin:
             variable, time = variables[field.name], field.roles.time
             count = math.prod(variable.shape) // (1 if time is None else variable.shape[time])
             size += variable.dtype.itemsize * count * len(steps)
-            stamps.append(stamp_of(self._value, field.name, variable, time, steps))
+            stamps.append(stamp_of(self._value, field, variable, steps))
         return Input(self._label, joined(stamps), len(steps), size)

@@ -5,7 +5,7 @@ import threading
 from array import array
 from collections import OrderedDict
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -17,7 +17,7 @@ from streampod.core.series import Access, Input, Layout, ReadOptions
 from streampod.core.stamps import Stamp
 from streampod.core.time_selection import Place, Placement, Taken, select_steps
 from streampod.errors import BudgetError, InputError, blaming_input, detached
-from streampod.sources.contents import RECENT, Contents
+from streampod.sources.contents import RECENT, Contents, passing_over_bad_input
 from streampod.sources.interpret.axes import AxisHints
 from streampod.sources.interpret.open_input import OpenInput
 from streampod.sources.interpret.spec import ReadSpec, make_spec
@@ -48,6 +48,9 @@ class Origin(Protocol):
 
     def guard(self, number: int) -> AbstractContextManager[Any]:
         """Surrounds all work on an input, to name it in errors."""
+
+    def note_links(self, number: int, opened: OpenInput) -> None:
+        """Take note of the files that an input links to, while it is open anyway."""
 
     def describe(self, number: int, spec: ReadSpec, steps: range) -> Input:
         """The record of these steps of an input."""
@@ -118,6 +121,7 @@ class GridSeries:
             hints = AxisHints(alone, len(known.shape), len(known.fields)) if known else AxisHints(alone)
             self._spec = make_spec(files, options, hints, origin.column_fields)
             first = OpenInput(self._spec, files)
+            origin.note_links(0, first)
             self._clock = _common_clock(first.times(range(1), None)[1], clock)
         self.notices = origin.notices + self._spec.notices
         self.layout = with_clock(self._spec.layout, self._clock)
@@ -174,17 +178,17 @@ class GridSeries:
         if self._spec.has_time_axis:
             steps_per_byte = first.steps / origin.size(0)
             for number in range(len(origin)):
-                with suppress(InputError):
+                with passing_over_bad_input():
                     counts[number] = max(1, round(steps_per_byte * origin.size(number)))
         for number in {(len(origin) - 1) * k // (_SAMPLES - 1) for k in range(_SAMPLES)} - {0}:
-            # A bad file is reported when its turn comes, after those before it are stored.
-            with suppress(InputError), origin.guard(number):
+            with passing_over_bad_input(), origin.guard(number):
                 counts[number] = self._inspect(number).steps
         return counts
 
     def _inspect(self, number: int) -> OpenInput:
         """Open an input, and make room in the layout and the budget for what it holds."""
         opened = OpenInput(self._spec, self._origin.open(number))
+        self._origin.note_links(number, opened)
         if not opened.fits_float32:
             self.layout = replace(self.layout, dtype="float64")
         own, known = opened.access(), self.access

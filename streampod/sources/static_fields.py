@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,13 +13,15 @@ from streampod.core.names import listing
 from streampod.core.selection import SELECTION, whole_axis
 from streampod.core.series import Layout, ReadOptions
 from streampod.core.settings import GivenArray
+from streampod.core.stamps import Stamp
 from streampod.errors import InputError
 from streampod.runtime.budget import UNLIMITED, Budget
-from streampod.sources.contents import COMPONENT, Contents, Variable, blaming, in_memory
+from streampod.sources.contents import COMPONENT, Contents, Variable, blaming, in_memory, passing_over_bad_input
+from streampod.sources.discovery.file_states import input_of, linked_states, state_of
 from streampod.sources.discovery.files import FileSet
 from streampod.sources.discovery.non_data_files import has_unknown_suffix
 from streampod.sources.file_origin import FileOrigin
-from streampod.sources.formats.registry import RAW, format_by_suffix
+from streampod.sources.formats.registry import RAW, format_by_suffix, format_of
 from streampod.sources.interpret.geometry import geometry_of, same_coordinates
 from streampod.sources.interpret.variables import COORDINATE_NAME, VariableIndex
 from streampod.sources.objects import contents_of
@@ -92,6 +95,19 @@ def read_static_field(
     shape = tuple(length if axis in axes else 1 for axis, length in enumerate(layout.shape))
     field = StaticField(path, variable, axes, shape)
     return field if math.prod(shape) > _MOST_HELD and layout.point_order is None else field[whole_box(shape)]
+
+
+def static_file_stamp(path: str) -> Stamp:
+    """The stamp of a file of weights or of a mask, which covers the files that any of its arrays link to."""
+    linked: Sequence[str] = ()
+    with passing_over_bad_input(), blaming(path):
+        file_format = format_of(path, ReadOptions())
+        if path.lower().endswith(file_format.index_suffixes):
+            linked = file_format.load_reader().piece_files(path)
+        elif file_format.may_link:
+            contents = _open(path, None, UNLIMITED)[2]
+            linked = contents.linked_files(list(contents.variables))
+    return input_of((path,), [state_of(path)], 1, linked_states(linked)).stamp
 
 
 def _open(spec: str, options: ReadOptions | None, budget: Budget) -> tuple[str, str, Contents]:

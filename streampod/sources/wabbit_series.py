@@ -11,14 +11,17 @@ from streampod.core.arrays import Ints
 from streampod.core.names import one_list_each
 from streampod.core.retry import read_patiently
 from streampod.core.selection import parse_cuts
-from streampod.core.series import ReadOptions
+from streampod.core.series import Input, ReadOptions
 from streampod.core.time_selection import Place, select_steps
 from streampod.core.trees import BlockSink, Leaves, TreeSeries
 from streampod.core.wording import option
 from streampod.errors import InputError, blaming_input, detached
+from streampod.sources.contents import passing_over_bad_input
+from streampod.sources.discovery.file_states import input_of, linked_states, state_of
 from streampod.sources.discovery.files import FileSet, Group, describe_input
 from streampod.sources.formats import wabbit
 from streampod.sources.interpret.times import TIME_NAMES
+from streampod.sources.link_survey import looks_like_link
 
 
 @dataclass(kw_only=True)
@@ -52,9 +55,9 @@ def open_wabbit(files: FileSet, options: ReadOptions, place: Place | None = None
     for group in groups:
         try:
             with blaming_input(group[0]):
-                leaves = _leaves_in(group[0])
+                leaves, record = _surveyed(group)
                 leaves.require_like(first.domain, first.path)
-                inputs.append(describe_input(group))
+                inputs.append(record)
         except InputError as error:
             failure = detached(error)
             break
@@ -83,6 +86,22 @@ def _leaves_in(path: str) -> Leaves:
             return wabbit.read_leaves(path, file)
 
     return read_patiently(read, path)
+
+
+def _surveyed(group: Group) -> tuple[Leaves, Input]:
+    """The tree and the record of a snapshot. Its further files are opened only if they may be links."""
+
+    def read() -> tuple[Leaves, list[str]]:
+        with wabbit.opened(group[0]) as file:
+            return wabbit.read_leaves(group[0], file), wabbit.files_linked_from(file)
+
+    leaves, linked = read_patiently(read, group[0])
+    states = [state_of(path) for path in group]
+    for path, state in zip(group[1:], states[1:], strict=True):
+        if linked or looks_like_link(state.size, states[0].size):
+            with passing_over_bad_input(), wabbit.opened(path) as file:
+                linked += wabbit.files_linked_from(file)
+    return leaves, input_of(group, states, 1, linked_states(linked))
 
 
 def _require_partner(own: Leaves, first: Leaves) -> None:

@@ -2,7 +2,6 @@
 
 import glob
 import os
-import stat
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -10,10 +9,10 @@ from typing import Any
 
 from streampod.core.names import listing, natural_order
 from streampod.core.series import Input, ReadOptions
-from streampod.core.stamps import Stamp, file_state
 from streampod.core.wording import option, spoken
 from streampod.errors import InputError
 from streampod.sources.discovery import indexes, name_patterns
+from streampod.sources.discovery.file_states import input_of, state_of
 from streampod.sources.discovery.non_data_files import of_one_format
 from streampod.sources.file_access import first_bytes, unreadable
 from streampod.sources.formats.foam_cases import is_foam_case
@@ -101,25 +100,8 @@ def as_paths(inputs: Any) -> list[str]:
 
 
 def describe_input(group: Group, steps: int = 1) -> Input:
-    """The record by which a changed file is noticed."""
-    states = [_size_and_time(path) for path in group]
-    stamp = Stamp(" ".join(file_state(size, modified) for size, modified in states))
-    return Input(group[0], stamp, steps, sum(size for size, _ in states))
-
-
-def _size_and_time(path: str) -> tuple[int, int]:
-    try:
-        status = os.stat(path)
-    except (FileNotFoundError, PermissionError, NotADirectoryError) as error:
-        raise unreadable(path, error) from None
-    if not stat.S_ISDIR(status.st_mode):
-        return status.st_size, status.st_mtime_ns
-    size = modified = 0
-    for folder, _, names in os.walk(path):
-        for name in names:
-            member_size, member_modified = _size_and_time(os.path.join(folder, name))
-            size, modified = size + member_size, max(modified, member_modified)
-    return size, modified
+    """The record by which a changed file is noticed. No file is opened, so links within files are not followed."""
+    return input_of(group, [state_of(path) for path in group], steps)
 
 
 def _expand(given: list[str]) -> tuple[dict[str, bool], set[str]]:

@@ -1,7 +1,6 @@
 """HDF5 and NetCDF-4 files. h5py reads the metadata; values bypass it, and its lock, where they can."""
 
 import math
-import os
 from collections.abc import Mapping
 from functools import cache, lru_cache, partial
 from typing import Any
@@ -13,37 +12,15 @@ from streampod.core.attributes import text_of
 from streampod.errors import InputError, import_extra
 from streampod.sources.contents import RECENT, Contents, LazyMapping, Variable
 from streampod.sources.formats.hdf5_chunks import Inflating, can_inflate
+from streampod.sources.formats.hdf5_files import open_root
+from streampod.sources.formats.hdf5_links import linked_files, require_sources
 from streampod.sources.packing import packing_of
 from streampod.sources.storage import Sliced, Storage
 from streampod.sources.strided import File, Strided, dense_strides
 
-_METADATA_CACHE_BYTES = 1 << 18  # as on disk; in memory it is some times larger
 _HELD_BYTES = 3 << 20
 _NAME_BYTES = 200  # what a listed name costs
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
-
-
-@cache
-def _access_list() -> Any:
-    access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
-    access.set_file_locking(False, True)  # a solver may still have the file open, and some file systems have no locks
-    access.set_cache(0, 1, 0, 1.0)  # reads follow the chunks, so a cache of them would only cost memory
-    config = access.get_mdc_config()
-    config.set_initial_size = True
-    config.min_size = config.initial_size = config.max_size = _METADATA_CACHE_BYTES
-    access.set_mdc_config(config)
-    return access
-
-
-def open_root(path: str) -> h5py.Group:
-    """The root group of a file, for reading. The file stays open while any object in it is referred to."""
-    try:
-        identifier = h5py.h5f.open(os.fsencode(path), h5py.h5f.ACC_RDONLY, _access_list())
-    except OSError as error:
-        if "locking" not in str(error) and "already open" not in str(error):
-            raise
-        identifier = h5py.File(path, "r").id  # this process has it open already, with other settings
-    return h5py.Group(h5py.h5g.open(identifier, b"/"))
 
 
 def open_hdf5(file: File) -> Contents:
@@ -60,6 +37,7 @@ def contents_of(root: h5py.Group, path: str, file: File | None) -> Contents:
             partial(_dataset_names, root), lru_cache(RECENT)(partial(_load_variable, root, file, netcdf))
         ),
         group_attributes=lambda group: attributes_of(root[group] if group else root),
+        linked_files=partial(linked_files, root.id),
         stackable=not netcdf,
         held_bytes=_HELD_BYTES + _NAME_BYTES * len(root),
     )
@@ -164,22 +142,12 @@ def _storage(dataset: h5py.Dataset, file: File | None) -> Storage:
     creation = identifier.get_create_plist()
     if creation.get_layout() != h5py.h5d.CHUNKED:
         if dataset.is_virtual:
-            _require_sources(dataset)
+            require_sources(dataset)
         return Sliced(dataset)
     filters = [creation.get_filter(place)[0] for place in range(creation.get_nfilters())]
     if standard and can_inflate(dataset, filters):
         return Inflating(dataset, filters)
     return _Filtered(dataset, filters)
-
-
-def _require_sources(dataset: h5py.Dataset) -> None:
-    """HDF5 would put fill values in the place of a missing file."""
-    path = dataset.file.filename
-    for name in {source.file_name for source in dataset.virtual_sources()} - {"."}:
-        if "%" not in name and not any(
-            os.path.exists(os.path.join(base, name)) for base in (os.path.dirname(path), "")
-        ):
-            raise InputError(f"{path}: {dataset.name} takes values from {name}, which is missing. Restore that file.")
 
 
 class _Filtered(Sliced):

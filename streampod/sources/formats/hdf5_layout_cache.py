@@ -18,7 +18,8 @@ import numpy as np
 
 from streampod.core.series import ReadOptions
 from streampod.sources.contents import Contents, Opener, Variable
-from streampod.sources.formats.hdf5 import attributes_of, contents_of, open_root
+from streampod.sources.formats.hdf5 import attributes_of, contents_of
+from streampod.sources.formats.hdf5_files import open_root
 from streampod.sources.packing import packing_of
 from streampod.sources.strided import File, Strided, read_bytes
 

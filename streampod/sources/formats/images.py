@@ -68,7 +68,11 @@ def _open_tiff(file: File) -> Contents:
     components = _COLOURS if "S" in stack.letters else ()
     variable = Variable(shape=tuple(shape), dtype=dtype, storage=storage, axes=tuple(axes), components=components)
     return Contents(
-        path=file.path, variables={UNNAMED: variable}, unnamed=True, held_bytes=_PAGE_BYTES * len(tiff.pages)
+        path=file.path,
+        variables={UNNAMED: variable},
+        linked_files=lambda names: stack.other_files(),
+        unnamed=True,
+        held_bytes=_PAGE_BYTES * len(tiff.pages),
     )
 
 
@@ -91,7 +95,7 @@ class _Pages:
         series, *others = tiff.series
         self.dtype = np.dtype(series.dtype)
         self.shape, self.letters, self.offset = tuple(series.shape), series.axes, series.dataoffset
-        self._pages = series.pages
+        self._pages, self._is_multifile = series.pages, series.is_multifile
         if others := [other for other in others if not other.keyframe.is_reduced]:  # written a page at a time
             if any((other.shape, other.dtype) != (series.keyframe.shape, series.dtype) for other in [series, *others]):
                 raise InputError(
@@ -105,6 +109,13 @@ class _Pages:
 
     def __del__(self) -> None:
         self._tiff.close()
+
+    def other_files(self) -> list[str]:
+        """The further files of an OME-TIFF series that its pages lie in."""
+        if not self._is_multifile:
+            return []
+        paths = dict.fromkeys(page.parent.filehandle.path for page in self._pages if page is not None)
+        return [path for path in paths if path != self._tiff.filehandle.path]
 
     def __getitem__(self, index: tuple[slice, ...]) -> NDArray[Any]:
         outer, inner = self.shape[: self._outer], self.shape[self._outer :]

@@ -28,6 +28,9 @@ class Format:
     # Above 0 where such files are often previews or logs beside the data. Of two, the higher is taken for the data.
     byproduct_rank: int = 0
     is_picture: bool = False  # a last axis of components holds colours
+    may_link: bool = False  # a small file may be nothing but a link; see `Contents.linked_files`
+    # Of files that only list their pieces. The reader's `piece_files(path)` names those, without decoding them.
+    index_suffixes: tuple[str, ...] = ()
     # For adaptive grids within another format's files. Its reader has `recognises(path)` in place of an opener.
     trees_within: "Format | None" = None
 
@@ -41,12 +44,14 @@ class Format:
 
 
 _HERE = "streampod.sources.formats"
+_PARALLEL_VTK = (".pvti", ".pvtr", ".pvts", ".pvtu", ".pvtp")
 
 HDF5 = Format(
     name="hdf5",
     reader=f"{_HERE}.hdf5_layout_cache",
     suffixes=(".h5", ".hdf5", ".hdf", ".he5", ".h5part"),
     signatures=(b"\x89HDF\r\n\x1a\n",),
+    may_link=True,
 )
 TIFF = Format(
     name="tiff",
@@ -79,12 +84,20 @@ FORMATS = [
     ),
     Format(name="npy", reader=f"{_HERE}.numpy_files", suffixes=(".npy",), signatures=(b"\x93NUMPY",)),
     Format(name="npz", reader=f"{_HERE}.numpy_files", suffixes=(".npz",)),
-    Format(name="matlab", reader=f"{_HERE}.matlab", suffixes=(".mat",), signatures=(b"MATLAB ",), trusts_suffix=True),
+    Format(
+        name="matlab",
+        reader=f"{_HERE}.matlab",
+        suffixes=(".mat",),
+        signatures=(b"MATLAB ",),
+        trusts_suffix=True,
+        may_link=True,
+    ),
     Format(
         name="vtk",
         reader=f"{_HERE}.vtk.files",
-        suffixes=(".vtk", ".vti", ".vtr", ".vts", ".vtu", ".vtp", ".pvti", ".pvtr", ".pvts", ".pvtu", ".pvtp"),
+        suffixes=(".vtk", ".vti", ".vtr", ".vts", ".vtu", ".vtp", *_PARALLEL_VTK),
         signatures=(b"# vtk DataFile",),
+        index_suffixes=_PARALLEL_VTK,
     ),
     Format(
         name="image",

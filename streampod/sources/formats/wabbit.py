@@ -11,7 +11,8 @@ import numpy as np
 from streampod.core.arrays import Ints
 from streampod.core.trees import DEEPEST_LEVEL, BlockDomain, BlockSink, Leaves
 from streampod.errors import InputError
-from streampod.sources.formats.hdf5 import open_root
+from streampod.sources.formats.hdf5_files import open_root
+from streampod.sources.formats.hdf5_links import linked_files
 
 DIGIT_BITS = (2, 0, 1)  # of z, y and x within a digit of WABBIT's treecodes
 _READ_BYTES = 2 << 20
@@ -141,6 +142,11 @@ def _by_coordinates(path: str, file: h5py.File, count: int, domain: BlockDomain)
         if not np.all(fits & (positions >= 0) & (positions < 2**levels)):
             raise _damaged(path, "its `coords_origin` and `coords_spacing` are not those of a tree in its domain")
     return _checked_levels(path, levels[:, 0]), positions.astype(np.int64)
+
+
+def files_linked_from(file: h5py.File) -> list[str]:
+    """The other files that its values lie in."""
+    return linked_files(file.id, ["blocks"])
 
 
 def read_blocks(leaves: Leaves, file: h5py.File, sink: BlockSink) -> None:

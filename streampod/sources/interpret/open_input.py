@@ -99,6 +99,16 @@ class OpenInput:
             )
         return bool(moved)
 
+    def linked_files(self) -> list[str]:
+        """The other files that the fields or their times are read from."""
+        paths: list[str] = []
+        for column, contents in enumerate(self._files):
+            names: list[str] = []
+            for field, variable in zip(self._spec.fields, self.variables, strict=True):
+                names += field.names_in_file(variable) if field.column == column else ()
+            paths += contents.linked_files(list(dict.fromkeys(names)))
+        return paths
+
     def notices(self) -> list[str]:
         """How this input differs from the first, where that is no error."""
         notices = ["The mesh moves. Points are matched by their numbers, and keep the first file's coordinates."]

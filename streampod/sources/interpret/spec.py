@@ -32,6 +32,11 @@ class FieldSpec:
     components: range
     attributes: dict[str, str]
 
+    def names_in_file(self, variable: Variable) -> list[str]:
+        """The file's variables that hold this field and its times, where `variable` is the field in that file."""
+        times = [self.roles.time_variable] if self.roles.time_variable else []
+        return [*(variable.members or [self.name]), *times]
+
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class ReadSpec:

@@ -6,6 +6,7 @@ import re
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +24,12 @@ _XML_TYPE = re.compile(rb"<VTKFile[^>]*?\stype=.(P?(?:ImageData|PolyData|(?:Rect
 def opener(options: ReadOptions) -> Opener:
     """An opener that takes the grid of points or of cells, whichever the wanted fields lie on."""
     return partial(_open, fields=options.fields)
+
+
+def piece_files(path: str) -> list[str]:
+    """The files that a parallel file, such as a .pvtu, joins."""
+    sources = filter(None, (piece.get("Source") for piece in ElementTree.parse(path).iter("Piece")))
+    return [os.path.join(os.path.dirname(path), source) for source in sources]
 
 
 def _open(path: str, fields: Sequence[str]) -> Contents:

@@ -1,0 +1,32 @@
+"""Opening HDF5 files with the library, with no lock and little cache."""
+
+import os
+from functools import cache
+from typing import Any
+
+import h5py
+
+_METADATA_CACHE_BYTES = 1 << 18  # as on disk; in memory it is some times larger
+
+
+@cache
+def _access_list() -> Any:
+    access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
+    access.set_file_locking(False, True)  # a solver may still have the file open, and some file systems have no locks
+    access.set_cache(0, 1, 0, 1.0)  # reads follow the chunks, so a cache of them would only cost memory
+    config = access.get_mdc_config()
+    config.set_initial_size = True
+    config.min_size = config.initial_size = config.max_size = _METADATA_CACHE_BYTES
+    access.set_mdc_config(config)
+    return access
+
+
+def open_root(path: str) -> h5py.Group:
+    """The root group of a file, for reading. The file stays open while any object in it is referred to."""
+    try:
+        identifier = h5py.h5f.open(os.fsencode(path), h5py.h5f.ACC_RDONLY, _access_list())
+    except OSError as error:
+        if "locking" not in str(error) and "already open" not in str(error):
+            raise
+        identifier = h5py.File(path, "r").id  # this process has it open already, with other settings
+    return h5py.Group(h5py.h5g.open(identifier, b"/"))
