@@ -14,8 +14,9 @@ from streampod.core.arrays import Floats
 from streampod.core.names import field_options, listing
 from streampod.core.series import Coordinate
 from streampod.errors import BudgetError, InputError
+from streampod.sources.allowance import Allowance
 from streampod.sources.packing import PLAIN, Packing
-from streampod.sources.storage import Selection, Sliced, Storage
+from streampod.sources.storage import USUAL_READ_BYTES, Selection, Sliced, Storage
 
 UNNAMED = "data"
 """The name of the only array in a format that gives it none."""
@@ -25,6 +26,8 @@ RECENT = 16
 
 COMPONENT = "component"
 """The name that readers give to the axis of a vector's components, or of colours."""
+
+COLOURS = ("red", "green", "blue")
 
 
 @dataclass(slots=True, kw_only=True)
@@ -42,6 +45,7 @@ class Variable:
     auxiliary: bool = False  # no field, unless it is asked for by name
     added_axis: bool = False  # axis 0 is time, and is not among the axes that the user sees and counts
     members: Sequence[str] = ()  # for a stack: the variable that holds each step
+    flaw: str = ""  # why the file counts as damaged, if this is taken as a field
 
     @property
     def is_real(self) -> bool:
@@ -52,6 +56,11 @@ class Variable:
     def fits_float32(self) -> bool:
         """Whether float32 holds every value exactly."""
         return self.dtype.itemsize <= (4 if self.dtype.kind == "f" else 2) and not self.packing.rescales
+
+    @property
+    def chunk_bytes(self) -> int:
+        """What reading any part of it takes beyond the usual, because its chunks are large."""
+        return max(0, self.storage.read_bytes - USUAL_READ_BYTES)
 
     def read(self, selection: Selection, out: Floats) -> None:
         """Fill `out` with the selected values, unpacked, and NaN for the missing ones."""
@@ -92,10 +101,17 @@ class Contents:
     coordinate_units: Mapping[str, str] = field(default_factory=dict)
     cells: Mapping[str, NDArray[Any]] = field(default_factory=dict)
     may_move: bool = False  # a mesh that deforms keeps its points' identity
+    allowance: Allowance = field(default_factory=Allowance)  # that it was opened with; no reader need set this
+
+    def require_room(self, what: str, variable: Variable, value_bytes: int, *, once: bool = False) -> None:
+        """Ask for `value_bytes` for each value of a variable that is about to be read whole, such as the times."""
+        count = math.prod(variable.shape)
+        subject = f"the {count:,} values of {what} in {self.path}"
+        self.allowance.require(subject, value_bytes * count + variable.chunk_bytes, once=once)
 
 
-Opener = Callable[[str], Contents]
-"""Opens the file at a path."""
+Opener = Callable[[str, Allowance], Contents]
+"""Opens the file at a path. Before it allocates much, it tells the allowance."""
 
 
 class LazyMapping(Mapping[str, Any]):

@@ -8,8 +8,9 @@ from functools import cached_property
 from typing import Any
 
 from streampod.core.series import Input, ReadOptions
-from streampod.errors import InputError
+from streampod.errors import BudgetError, InputError, detached
 from streampod.runtime.budget import Budget
+from streampod.sources.allowance import Allowance, BeyondPlan, job_bytes
 from streampod.sources.contents import Contents, Opener, blaming, passing_over_bad_input
 from streampod.sources.discovery.file_states import FileState, input_of, linked_states, state_of
 from streampod.sources.discovery.files import FileSet, Group, describe_input
@@ -42,12 +43,21 @@ class FileOrigin:
     def name(self, number: int) -> str:
         return self._files.groups[number][0]
 
-    def open(self, number: int) -> list[Contents]:
-        opened = [self._open(column, path) for column, path in enumerate(self._files.groups[number])]
+    def open(self, number: int, allowance: Allowance) -> list[Contents]:
+        opened, refusal = [], None
+        for column, path in enumerate(self._files.groups[number]):
+            try:
+                opened.append(self._open(column, path, allowance))
+            except BeyondPlan:
+                raise
+            except BudgetError as error:
+                refusal = detached(error)  # the further files add their needs, so that the last refusal covers all
+        if refusal:
+            raise refusal
         times = self._files.times
         return opened if times is None else [replace(contents, time=times[number]) for contents in opened]
 
-    def _open(self, column: int, path: str) -> Contents:
+    def _open(self, column: int, path: str, allowance: Allowance) -> Contents:
         key = column, format_by_suffix(path)
         try:
             with blaming(path):
@@ -55,10 +65,25 @@ class FileOrigin:
                     file_format = self._files.format or format_of(path, self._options)
                     self._formats.setdefault(column, file_format)
                     self._openers[key] = file_format.opener(self._options)
-                return self._openers[key](path)
+                contents = self._openers[key](path, allowance)
         except InputError:
             require_content(path)  # an absent or empty file is the plainer cause
             raise
+        contents.allowance = allowance
+        return contents
+
+    def require_largest(self) -> None:
+        """Raise the budget's refusal of the input with the most bytes, if there are several and it refuses that one."""
+        sizes = [0] * len(self)
+        for number in range(len(self)):
+            with passing_over_bad_input():
+                sizes[number] = self.size(number)
+        if max(sizes) > min(sizes):
+            with passing_over_bad_input():
+                self.open(sizes.index(max(sizes)), self._new_allowance())
+
+    def _new_allowance(self) -> Allowance:
+        return Allowance(self._budget, job=job_bytes(len(self), len(self)))
 
     def guard(self, number: int) -> AbstractContextManager[Any]:
         return blaming(" or ".join(self._files.groups[number]))
@@ -71,7 +96,7 @@ class FileOrigin:
         states = [state_of(path) for path in group]
         if self._links.should_open(number, self._may_be_link(states)):
             with passing_over_bad_input(), self.guard(number):
-                self.note_links(number, OpenInput(spec, self.open(number)))
+                self.note_links(number, OpenInput(spec, self.open(number, self._new_allowance())))
         return input_of(group, states, len(steps), [*self._links.states(number), *self._piece_states(group)])
 
     def _may_be_link(self, states: Sequence[FileState]) -> bool:

@@ -14,6 +14,8 @@ from streampod.sources.strided import File
 
 _INPUT_BYTES = 1 << 15
 _MOST_BOOKMARKS = 32
+DEFLATE_RATIO = 1032
+"""No deflated data grow by more than this."""
 HELD_BYTES = (_MOST_BOOKMARKS + 1) * (2 * _INPUT_BYTES + (1 << 14))
 
 

@@ -1,5 +1,6 @@
 """Decimal numerals to float64, compiled, so that threads parse text side by side."""
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -172,6 +173,22 @@ def parse_stream(text: Bytes, at: int, decimal: int, out: NDArray[np.float64]) -
 def count_stream(text: Bytes, at: int, decimal: int, most: int) -> tuple[int, int]:
     """What `parse_stream` would return for an `out` of `most` values, with nothing allocated."""
     return _parse_stream(text, at, decimal, min(most, _MOST_NUMBERS), np.empty(0))
+
+
+def read_stream(
+    text: bytes, at: int, decimal: int, declared: int, reserve: Callable[[int], None]
+) -> tuple[NDArray[np.float64], int, int]:
+    """The `declared` numbers from `at` on, or those that are there; their count; and the position after them.
+
+    `reserve` is told the count before the array is made. It is never more than the text can hold.
+    """
+    view, count = np.frombuffer(text, np.uint8), declared
+    if 2 * declared > len(text) - at:  # only repeats could make so many
+        count = count_stream(view, at, decimal, declared)[0]
+    reserve(count)
+    values = np.empty(count)
+    found, end = _parse_stream(view, at, decimal, min(declared, _MOST_NUMBERS), values)
+    return values[:found], found, end
 
 
 @kernel

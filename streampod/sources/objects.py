@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from streampod.core.series import Input
 from streampod.errors import InputError
+from streampod.sources.allowance import Allowance
 from streampod.sources.contents import UNNAMED, Contents, Variable
 from streampod.sources.interpret.open_input import OpenInput
 from streampod.sources.interpret.spec import ReadSpec
@@ -51,7 +52,7 @@ def _h5py_contents(value: Any, label: str) -> Contents:
     file = File(value.file.filename) if on_disk else None
     if hasattr(value, "dtype"):
         return Contents(path=label, variables={UNNAMED: hdf5.variable_of(value, file)}, unnamed=True)
-    return hdf5.contents_of(value, label, file)
+    return hdf5.contents_of(value, label, file, Allowance())
 
 
 def _xarray_contents(value: Any, label: str) -> Contents:
@@ -149,8 +150,8 @@ class ObjectOrigin:
     def name(self, number: int) -> str:
         return self._label
 
-    def open(self, number: int) -> list[Contents]:
-        return [self._contents]
+    def open(self, number: int, allowance: Allowance) -> list[Contents]:
+        return [replace(self._contents, allowance=allowance)]
 
     def guard(self, number: int) -> AbstractContextManager[Any]:
         return nullcontext()  # what the caller's own object raises is the caller's to see

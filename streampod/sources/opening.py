@@ -8,7 +8,7 @@ from streampod.core.calendars import Clock
 from streampod.core.series import Layout, ReadOptions
 from streampod.core.time_selection import Place
 from streampod.core.trees import AnySeries
-from streampod.errors import InputError
+from streampod.errors import BudgetError, InputError, detached
 from streampod.runtime.budget import UNLIMITED, Budget
 from streampod.sources.discovery.files import find_files
 from streampod.sources.file_origin import FileOrigin
@@ -43,18 +43,24 @@ def open_series(
     says where the inputs lie in the whole series, for a selection in time.
     """
     if names_files(inputs):
-        files = find_files(inputs, options)
+        files = find_files(inputs, options, budget)
         first = files.groups[0][0]
         if holds_trees(first, files.format or format_of(first, options)):
             from streampod.sources.wabbit_series import open_wabbit  # which imports h5py
 
-            return open_wabbit(files, options, place)
-        return GridSeries(FileOrigin(files, options, budget), options, sample, known, clock, place)
+            return open_wabbit(files, options, place, budget)
+        origin = FileOrigin(files, options, budget)
+        try:
+            return GridSeries(origin, options, budget, sample, known, clock, place)
+        except BudgetError as error:
+            refusal = detached(error)
+        origin.require_largest()  # a cap for a smaller input would be refused in turn
+        raise refusal
     if hasattr(inputs, "iloc"):  # a pandas table's [i] is a column, and its snapshots are rows
         inputs = inputs.to_numpy()
     other_time_axis = hasattr(inputs, "shape") and options.time_axis not in (None, 0)
     if library_of(inputs) or isinstance(inputs, Mapping) or other_time_axis:
-        return GridSeries(ObjectOrigin(inputs), options, sample, known, clock, place)
+        return GridSeries(ObjectOrigin(inputs), options, budget, sample, known, clock, place)
     if hasattr(inputs, "__len__") and hasattr(inputs, "__getitem__"):
         return LazySeries(inputs, options, known, place)
     raise InputError(

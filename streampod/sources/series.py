@@ -1,11 +1,12 @@
 """A series of inputs that each hold one snapshot, or several."""
 
+import math
 import os
 import threading
 from array import array
 from collections import OrderedDict
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -16,17 +17,25 @@ from streampod.core.calendars import Clock, Times
 from streampod.core.series import Access, Input, Layout, ReadOptions
 from streampod.core.stamps import Stamp
 from streampod.core.time_selection import Place, Placement, Taken, select_steps
+from streampod.core.wording import count_text, shape_text
 from streampod.errors import BudgetError, InputError, blaming_input, detached
+from streampod.runtime.budget import Budget
+from streampod.sources.allowance import UNMEASURED_BYTES, Allowance, BeyondPlan, job_bytes
 from streampod.sources.contents import RECENT, Contents, passing_over_bad_input
 from streampod.sources.interpret.axes import AxisHints
 from streampod.sources.interpret.open_input import OpenInput
 from streampod.sources.interpret.spec import ReadSpec, make_spec
 from streampod.sources.interpret.times import notices_on
-from streampod.sources.storage import as_slice
+from streampod.sources.storage import SLAB_BYTES, as_slice
+from streampod.sources.turns import Turns
 
 _SAMPLES = 3
 _MOST_OPEN = 4
 _MOST_HELD_BYTES = 16 << 20  # beyond this, only one input is kept open
+_LISTED_STEP_BYTES = 64  # a snapshot's time, with the copies made in selecting and sorting
+# The engine cuts a snapshot into parts, and keeps a record of each part and a flag for each snapshot of it.
+_LEAST_PART_VALUES, _PART_BYTES = 1 << 20, 1000
+_OTHER_WORKERS_BYTES = 16 << 20  # by which they may grow while they work on what they have read
 
 
 class Origin(Protocol):
@@ -43,7 +52,7 @@ class Origin(Protocol):
     def name(self, number: int) -> str:
         """The path of the input's first file, or the label of an object."""
 
-    def open(self, number: int) -> list[Contents]:
+    def open(self, number: int, allowance: Allowance) -> list[Contents]:
         """The contents of each of the input's files."""
 
     def guard(self, number: int) -> AbstractContextManager[Any]:
@@ -82,6 +91,12 @@ class InputTable(Sequence[Input]):
         number, *steps = self._rows[7 * index + 3 : 7 * index + 7]
         return number, range(*steps)
 
+    def largest(self) -> tuple[int, int]:
+        """The number in its origin, and the bytes, of the largest input."""
+        sizes = self._rows[2::7]
+        index = sizes.index(max(sizes))
+        return self.place(index)[0], sizes[index]
+
     def __len__(self) -> int:
         return len(self._names)
 
@@ -105,29 +120,35 @@ class GridSeries:
         self,
         origin: Origin,
         options: ReadOptions,
+        budget: Budget,
         sample: bool,
         known: Layout | None,
         clock: Clock | None,
         place: Place | None,
     ) -> None:
-        self._origin = origin
+        self._origin, self._budget = origin, budget
         self._open_inputs: OrderedDict[int, OpenInput] = OrderedDict()
         self._lock = threading.Lock()
+        self._turns = Turns()
+        self._snapshots_room = UNMEASURED_BYTES  # up to which the list of snapshots may grow unasked
         self.keep_order = origin.keep_order
         self.failure: InputError | None = None
         with origin.guard(0):
-            files = origin.open(0)
+            files = origin.open(0, self._new_allowance())
             alone = len(origin) == 1
             hints = AxisHints(alone, len(known.shape), len(known.fields)) if known else AxisHints(alone)
             self._spec = make_spec(files, options, hints, origin.column_fields)
             first = OpenInput(self._spec, files)
             origin.note_links(0, first)
+            self.access = first.access()
+            self._require_snapshots(first.steps, 0)
             self._clock = _common_clock(first.times(range(1), None)[1], clock)
         self.notices = origin.notices + self._spec.notices
         self.layout = with_clock(self._spec.layout, self._clock)
         if known and known.dtype == "float64":
             self.layout = replace(self.layout, dtype="float64")
-        self.access = first.access()
+        self._opening_bytes = first.allowance.recurring_bytes  # the most for any input that was opened
+        self._largest_inspected = origin.size(0) if first.is_decoded_whole else 0
         self.time_source = _time_source(self._spec, first, origin)
         self._table = InputTable()
         self.inputs: Sequence[Input] = self._table
@@ -137,10 +158,33 @@ class GridSeries:
             except InputError as error:
                 self._fail_later(error)
                 break
+        if first.is_decoded_whole and self.inputs:
+            self._make_room_for_largest()
         self._most_open = _MOST_OPEN if _MOST_OPEN * self.access.held_bytes <= _MOST_HELD_BYTES else 1
-        self.access = replace(self.access, held_bytes=min(self._most_open, len(origin)) * self.access.held_bytes)
+        self.access = replace(
+            self.access,
+            read_bytes=max(self.access.read_bytes, self._opening_bytes + SLAB_BYTES),
+            held_bytes=min(self._most_open, len(origin)) * self.access.held_bytes,
+        )
         if self.failure and not self.inputs:
             raise self.failure
+
+    def _new_allowance(self) -> Allowance:
+        return Allowance(self._budget, job=job_bytes(len(self._origin), len(self._origin)))
+
+    def _require_snapshots(self, count: int, number: int) -> None:
+        """Ask for room for the `count` snapshots of the inputs up to that one, before their times are listed."""
+        layout, inputs = self._spec.layout, len(self._origin)
+        parts = len(layout.fields) * math.prod(layout.shape) // _LEAST_PART_VALUES
+        expected = count * inputs // (number + 1)
+        needed = _LISTED_STEP_BYTES * count + parts * (_PART_BYTES + count)
+        later = job_bytes(inputs, expected) + parts * (_PART_BYTES + 4 * expected)
+        if needed > self._snapshots_room:
+            readers = self.access.read_bytes + self.access.held_bytes
+            snapshots = f"{count_text(count, 'snapshot')} of {shape_text(layout.shape)} points"
+            subject = f"the {snapshots} {'up to' if number else 'in'} {self._origin.name(number)}"
+            Allowance(self._budget).require(subject, needed, later + readers)
+            self._snapshots_room = needed + UNMEASURED_BYTES
 
     def _describe(self, number: int, steps: range) -> Input:
         with blaming_input(self._origin.name(number)):
@@ -158,11 +202,13 @@ class GridSeries:
         by_value = cut is not None and cut.by_value
         if not by_value and (not self._spec.has_time_axis or (sample and len(origin) > _SAMPLES)):
             return self._estimate(first), None
-        counts, times = [], []
+        counts, times, total = [], [], 0
         for number in range(len(origin)):
             try:
                 with blaming_input(origin.name(number)), origin.guard(number):
                     opened = self._inspect(number) if number else first
+                    total += opened.steps
+                    self._require_snapshots(total, number)
                     # Each step of a stack keeps its own time, which is slow to collect.
                     if by_value or not opened.variables[0].members:
                         times.append(opened.times(range(opened.steps), self._clock)[0])
@@ -170,6 +216,8 @@ class GridSeries:
                 self._fail_later(error)
                 break
             counts.append(opened.steps)
+            self._opening_bytes = max(self._opening_bytes, opened.allowance.recurring_bytes)  # now with its times
+            del opened  # or it would be held while the next is decoded
         return counts, np.concatenate(times) if times else None
 
     def _estimate(self, first: OpenInput) -> list[int]:
@@ -181,24 +229,40 @@ class GridSeries:
                 with passing_over_bad_input():
                     counts[number] = max(1, round(steps_per_byte * origin.size(number)))
         for number in {(len(origin) - 1) * k // (_SAMPLES - 1) for k in range(_SAMPLES)} - {0}:
-            with passing_over_bad_input(), origin.guard(number):
+            # A selection may leave out the file that is too large.
+            with suppress(InputError) if self._spec.time_cut else passing_over_bad_input(), origin.guard(number):
                 counts[number] = self._inspect(number).steps
         return counts
 
     def _inspect(self, number: int) -> OpenInput:
         """Open an input, and make room in the layout and the budget for what it holds."""
-        opened = OpenInput(self._spec, self._origin.open(number))
+        opened = self._make_room_for(number)
         self._origin.note_links(number, opened)
         if not opened.fits_float32:
             self.layout = replace(self.layout, dtype="float64")
+        self.notices += [notice for notice in opened.notices() if notice not in self.notices]
+        return opened
+
+    def _make_room_for(self, number: int) -> OpenInput:
+        """Open an input, and widen `access` to what reading it takes."""
+        opened = OpenInput(self._spec, self._origin.open(number, self._new_allowance()))
         own, known = opened.access(), self.access
         self.access = Access(
             chunks=known.chunks or own.chunks,
             read_bytes=max(known.read_bytes, own.read_bytes),
             held_bytes=max(known.held_bytes, own.held_bytes),
         )
-        self.notices += [notice for notice in opened.notices() if notice not in self.notices]
+        self._opening_bytes = max(self._opening_bytes, opened.allowance.recurring_bytes)
+        if opened.is_decoded_whole:
+            self._largest_inspected = max(self._largest_inspected, self._origin.size(number))
         return opened
+
+    def _make_room_for_largest(self) -> None:
+        """Where files are decoded whole, the largest decides what a worker needs."""
+        number, size = self._table.largest()
+        if size > self._largest_inspected + SLAB_BYTES // 4:
+            with passing_over_bad_input(), self._origin.guard(number):
+                self._make_room_for(number)
 
     def _selected(self, counts: list[int], times: Times | None, place: Place | None) -> Iterable[Taken]:
         cut = self._spec.time_cut
@@ -206,6 +270,8 @@ class GridSeries:
             taken: Iterable[Taken] = select_steps(
                 cut, counts, self._describe, place, keep_order=self.keep_order, times=times, clock=self._clock
             )
+        except BudgetError:
+            raise
         except InputError as error:
             raise self.failure or error from None
         if cut and not cut.by_value and cut.stop and 0 <= int(cut.stop) <= sum(counts):
@@ -219,18 +285,32 @@ class GridSeries:
     def read(self, index: int, steps: range, box: Box, out: Floats) -> Times:
         number, taken = self._table.place(index)
         wanted = taken[steps.start : steps.stop]
+        keep = len(wanted) < len(taken) or box_shape(box) != self.layout.shape
         with self._origin.guard(number):
-            opened = self._opened(number, keep=len(wanted) < len(taken) or box_shape(box) != self.layout.shape)
-            if wanted[-1] >= opened.steps:
-                raise InputError(f"{self.inputs[index].name} has lost steps since they were counted. Run again.")
-            # A stack's entries are asked for their times while they are still at hand.
-            batch = max(1, RECENT // (2 * len(opened.variables))) if opened.variables[0].members else len(wanted)
-            times = np.empty(len(wanted))
-            for start in range(0, len(wanted), batch):
-                part = slice(start, start + batch)
-                opened.read(wanted[part], box, out[part])
-                times[part] = opened.times(wanted[part], self._clock)[0]
-            return times
+            with suppress(BeyondPlan), self._turns.shared():
+                return self._read_from(self._opened(number, keep), index, wanted, box, out)
+            # This input takes more than those that the plan was made for. It may fit while no other is read.
+            with self._turns.alone():
+                self.close()
+                budget = replace(self._budget, reserved=self._budget.reserved + out.nbytes + _OTHER_WORKERS_BYTES)
+                remedy = "leave that file out: it takes much more than the others"
+                allowance = Allowance(budget, job=job_bytes(0, 0), remedy=remedy)
+                opened = OpenInput(self._spec, self._origin.open(number, allowance))
+                times = self._read_from(opened, index, wanted, box, out)
+                del opened  # before the others go on
+                return times
+
+    def _read_from(self, opened: OpenInput, index: int, wanted: range, box: Box, out: Floats) -> Times:
+        if wanted[-1] >= opened.steps:
+            raise InputError(f"{self.inputs[index].name} has lost steps since they were counted. Run again.")
+        # A stack's entries are asked for their times while they are still at hand.
+        batch = max(1, RECENT // (2 * len(opened.variables))) if opened.variables[0].members else len(wanted)
+        times = np.empty(len(wanted))
+        for start in range(0, len(wanted), batch):
+            part = slice(start, start + batch)
+            opened.read(wanted[part], box, out[part])
+            times[part] = opened.times(wanted[part], self._clock)[0]
+        return times
 
     def lend(self, index: int, steps: range, box: Box) -> tuple[Floats, Times] | None:
         if not self._origin.lends:
@@ -248,7 +328,7 @@ class GridSeries:
             if number in self._open_inputs:
                 self._open_inputs.move_to_end(number)
                 return self._open_inputs[number]
-        opened = OpenInput(self._spec, self._origin.open(number))
+        opened = OpenInput(self._spec, self._origin.open(number, Allowance(None, granted=self.access.read_bytes)))
         if keep:
             with self._lock:
                 self._open_inputs[number] = opened

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from streampod.core.arrays import Box, Ints, whole_box
+from streampod.core.arrays import Box, Floats, Ints, whole_box
 from streampod.core.names import listing
 from streampod.core.selection import SELECTION, whole_axis
 from streampod.core.series import Layout, ReadOptions
@@ -16,7 +16,8 @@ from streampod.core.settings import GivenArray
 from streampod.core.stamps import Stamp
 from streampod.errors import InputError
 from streampod.runtime.budget import UNLIMITED, Budget
-from streampod.sources.contents import COMPONENT, Contents, Variable, blaming, in_memory, passing_over_bad_input
+from streampod.sources.allowance import Allowance
+from streampod.sources.contents import COMPONENT, Contents, Variable, blaming, passing_over_bad_input
 from streampod.sources.discovery.file_states import input_of, linked_states, state_of
 from streampod.sources.discovery.files import FileSet
 from streampod.sources.discovery.non_data_files import has_unknown_suffix
@@ -25,7 +26,10 @@ from streampod.sources.formats.registry import RAW, format_by_suffix, format_of
 from streampod.sources.interpret.geometry import geometry_of, same_coordinates
 from streampod.sources.interpret.variables import COORDINATE_NAME, VariableIndex
 from streampod.sources.objects import contents_of
+from streampod.sources.packing import Packing
+from streampod.sources.storage import Selection, Storage, slabs
 
+_INDEX_BYTES = 40  # for each point of an axis: its index both ways round, and its coordinate
 _MOST_HELD = 1 << 20  # values; a larger array is read a box at a time
 
 
@@ -61,7 +65,11 @@ def read_static_field(
     file. A large array is read only when it is indexed by a box.
     """
     if isinstance(given, GivenArray):
-        path, name, contents = given.label, "", contents_of(given.values, given.label)
+        path, name, contents = (
+            given.label,
+            "",
+            replace(contents_of(given.values, given.label), allowance=Allowance(budget)),
+        )
     else:
         path, name, contents = _open(given, options, budget)
     wholes = [
@@ -70,7 +78,8 @@ def read_static_field(
     ]
     with blaming(path):
         name = _choose(contents, name)
-        variable = _without_colours(path, contents.variables[name])
+        stored = contents.variables[name]
+        variable = _first_colour(stored) if _has_colours(path, stored) else stored
         long = [axis for axis, length in enumerate(variable.shape) if length > 1]
         places = _places(variable, long, layout, [length for length, _ in wholes])
         if places is None:
@@ -78,12 +87,21 @@ def read_static_field(
                 f"{path}: {name} has shape {variable.shape}, which does not fit the grid {layout.shape} of "
                 f"({', '.join(layout.axes)}) in just one way. Give it every axis, of length 1 if need be."
             )
+        is_held = math.prod(variable.shape) <= _MOST_HELD or layout.point_order is not None
+        needed = (
+            variable.chunk_bytes
+            + _INDEX_BYTES * sum(variable.shape)
+            + (8 * math.prod(variable.shape) if is_held else 0)
+        )
+        contents.allowance.require(f"{name} in {path}", needed)
+        if variable is not stored:
+            _require_grey(path, stored)
         own_coordinates = geometry_of(contents, name, variable, long).coordinates if all(variable.axes) else {}
     axes = {}
     for own_axis, axis in zip(long, places, strict=True):
         length = variable.shape[own_axis]
         label, kept = layout.axes[axis], range(length) if length == layout.shape[axis] else wholes[axis][1]
-        indices = np.array(kept)
+        indices = np.arange(kept.start, kept.stop, kept.step)
         if label in own_coordinates and label in layout.coordinates and own_coordinates[label].axes == (label,):
             orders = (indices, length - 1 - indices)
             own, expected = own_coordinates[label].values, layout.coordinates[label].values
@@ -120,18 +138,35 @@ def _open(spec: str, options: ReadOptions | None, budget: Budget) -> tuple[str, 
     may_be_raw = format_by_suffix(path) is RAW or has_unknown_suffix(path)
     described = options if options and may_be_raw else ReadOptions()
     own_options = replace(described, fields=(name,) if name else ())
-    return path, name, FileOrigin(FileSet(groups=[(path,)]), own_options, budget).open(0)[0]
+    return path, name, FileOrigin(FileSet(groups=[(path,)]), own_options, budget).open(0, Allowance(budget))[0]
 
 
-def _without_colours(path: str, variable: Variable) -> Variable:
-    """Paint programs save a black and white mask in three equal colours."""
+def _has_colours(path: str, variable: Variable) -> bool:
     file_format = format_by_suffix(path)
-    if not (file_format and file_format.is_picture) or variable.axes[-1] != COMPONENT:
-        return variable
-    values = variable.values()
-    if np.ptp(values, axis=-1).any():
-        raise InputError(f"{path} is in colour, which gives no single value for a point. Save it in shades of grey.")
-    return in_memory(values[..., 0].copy(), axes=variable.axes[:-1])
+    return file_format is not None and file_format.is_picture and variable.axes[-1] == COMPONENT
+
+
+def _first_colour(picture: Variable) -> Variable:
+    """Paint programs save a black and white mask in three equal colours."""
+    storage = _FirstColour(picture.storage)
+    return replace(picture, shape=picture.shape[:-1], axes=picture.axes[:-1], storage=storage, components=())
+
+
+class _FirstColour(Storage):
+    def __init__(self, colours: Storage) -> None:
+        self._colours, self.read_bytes = colours, colours.read_bytes
+
+    def read(self, selection: Selection, out: Floats, packing: Packing) -> None:
+        self._colours.read((*selection, range(1)), out[..., None], packing)
+
+
+def _require_grey(path: str, picture: Variable) -> None:
+    *grid, colours = map(range, picture.shape)
+    for _, part in slabs(tuple(grid), 8 * len(colours)):
+        if np.ptp(picture.values((*part, colours)), axis=-1).any():
+            raise InputError(
+                f"{path} is in colour, which gives no single value for a point. Save it in shades of grey."
+            )
 
 
 def _choose(contents: Contents, name: str) -> str:

@@ -15,6 +15,9 @@ from streampod.sources.packing import Packing
 SLAB_BYTES = 1 << 20
 """The size of a temporary: large enough for a disk, and small enough for the processor's cache."""
 
+USUAL_READ_BYTES = 4 * SLAB_BYTES
+"""The most that a read allocates, unless a chunk is larger than a slab."""
+
 _CHUNK_OVERHEAD_BYTES = 4096  # a library's bookkeeping for each chunk of one read, however small the chunk
 
 Selection = tuple[range, ...]
@@ -83,7 +86,7 @@ class Sliced(Storage):
         self.itemsize = max(1, np.dtype(array.dtype).itemsize)
         if chunks:
             # The chunk as stored, decoded, and cut to the selection.
-            self.read_bytes = 4 * max(SLAB_BYTES, self.itemsize * math.prod(chunks))
+            self.read_bytes = max(USUAL_READ_BYTES, 4 * self.itemsize * math.prod(chunks))
         elif isinstance(array, np.ndarray):
             self.strides = tuple(map(abs, array.strides))
 

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +15,9 @@ from streampod.core.series import Input, ReadOptions
 from streampod.core.time_selection import Place, select_steps
 from streampod.core.trees import BlockSink, Leaves, TreeSeries
 from streampod.core.wording import option
-from streampod.errors import InputError, blaming_input, detached
+from streampod.errors import BudgetError, InputError, blaming_input, detached
+from streampod.runtime.budget import UNLIMITED, Budget
+from streampod.sources.allowance import UNMEASURED_BYTES, Allowance, job_bytes
 from streampod.sources.contents import passing_over_bad_input
 from streampod.sources.discovery.file_states import input_of, linked_states, state_of
 from streampod.sources.discovery.files import FileSet, Group, describe_input
@@ -29,16 +31,17 @@ class WabbitSeries(TreeSeries):
     """The `TreeSeries` of WABBIT's files, which are opened anew for each read."""
 
     groups: Sequence[Group]
+    new_allowance: Callable[[], Allowance]
 
     def leaves(self, index: int) -> Leaves:
-        return _leaves_in(self.groups[index][0])
+        return _leaves_in(self.groups[index][0], self.new_allowance())
 
     def read_component(self, index: int, component: int, leaves: Leaves, sink: BlockSink) -> None:
         path = self.groups[index][component]
 
         def read() -> None:
             with wabbit.opened(path) as file:
-                own = leaves if path == leaves.path else wabbit.read_leaves(path, file)
+                own = leaves if path == leaves.path else wabbit.read_leaves(path, file, self.new_allowance())
                 if own is not leaves:
                     _require_partner(own, leaves)
                 wabbit.read_blocks(own, file, sink)
@@ -47,25 +50,33 @@ class WabbitSeries(TreeSeries):
             read_patiently(read, path)
 
 
-def open_wabbit(files: FileSet, options: ReadOptions, place: Place | None = None) -> WabbitSeries:
+def open_wabbit(
+    files: FileSet, options: ReadOptions, place: Place | None = None, budget: Budget = UNLIMITED
+) -> WabbitSeries:
     """The files as a series on adaptive grids. Each selected snapshot's first file is opened, for its levels."""
     groups = _selected(files, options, place)
-    first = _leaves_in(groups[0][0])
+    job, granted = job_bytes(len(groups), len(groups)), UNMEASURED_BYTES
+    first = _leaves_in(groups[0][0], Allowance(budget, job=job))
     inputs, finest, most_leaves, failure = [], 0, 0, None
     for group in groups:
+        allowance = Allowance(budget, job=job)
         try:
             with blaming_input(group[0]):
-                leaves, record = _surveyed(group)
+                leaves, record = _surveyed(group, allowance)
                 leaves.require_like(first.domain, first.path)
                 inputs.append(record)
+        except BudgetError:
+            raise
         except InputError as error:
             failure = detached(error)
             break
+        granted = max(granted, allowance.recurring_bytes)
         finest, most_leaves = max(finest, int(leaves.levels.max())), max(most_leaves, len(leaves.levels))
     if failure and not inputs:
         raise failure
     return WabbitSeries(
         groups=groups[: len(inputs)],
+        new_allowance=lambda: Allowance(budget, granted=granted, job=job),
         domain=first.domain,
         symmetric=first.symmetric,
         finest=finest,
@@ -80,20 +91,20 @@ def open_wabbit(files: FileSet, options: ReadOptions, place: Place | None = None
     )
 
 
-def _leaves_in(path: str) -> Leaves:
+def _leaves_in(path: str, allowance: Allowance) -> Leaves:
     def read() -> Leaves:
         with wabbit.opened(path) as file:
-            return wabbit.read_leaves(path, file)
+            return wabbit.read_leaves(path, file, allowance)
 
     return read_patiently(read, path)
 
 
-def _surveyed(group: Group) -> tuple[Leaves, Input]:
+def _surveyed(group: Group, allowance: Allowance) -> tuple[Leaves, Input]:
     """The tree and the record of a snapshot. Its further files are opened only if they may be links."""
 
     def read() -> tuple[Leaves, list[str]]:
         with wabbit.opened(group[0]) as file:
-            return wabbit.read_leaves(group[0], file), wabbit.files_linked_from(file)
+            return wabbit.read_leaves(group[0], file, allowance), wabbit.files_linked_from(file)
 
     leaves, linked = read_patiently(read, group[0])
     states = [state_of(path) for path in group]

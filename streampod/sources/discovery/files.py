@@ -11,6 +11,8 @@ from streampod.core.names import listing, natural_order
 from streampod.core.series import Input, ReadOptions
 from streampod.core.wording import option, spoken
 from streampod.errors import InputError
+from streampod.runtime.budget import UNLIMITED, Budget
+from streampod.sources.allowance import Allowance, job_bytes
 from streampod.sources.discovery import indexes, name_patterns
 from streampod.sources.discovery.file_states import input_of, state_of
 from streampod.sources.discovery.non_data_files import of_one_format
@@ -18,6 +20,9 @@ from streampod.sources.file_access import first_bytes, unreadable
 from streampod.sources.formats.foam_cases import is_foam_case
 from streampod.sources.formats.registry import FOAM, Format, format_of_folder
 from streampod.sources.plaintext import decoded, plain_bytes
+from streampod.sources.text_sizes import count_lines, counted
+
+_LIST_HEAD_BYTES = 1 << 15
 
 Group = tuple[str, ...]
 """The absolute paths of one input: one file, or one for each field."""
@@ -35,16 +40,16 @@ class FileSet:
     format: Format | None = None  # where the files do not show it themselves
 
 
-def find_files(inputs: Any, options: ReadOptions) -> FileSet:
+def find_files(inputs: Any, options: ReadOptions, budget: Budget = UNLIMITED) -> FileSet:
     """Resolve paths, folders and globs, or `options.lists`. No file of the series is opened."""
-    given = as_paths(inputs)
+    given, allowance = as_paths(inputs), Allowance(budget, job=job_bytes(0, 0))
     if options.lists:
         if given:
             raise InputError(
                 f"Both {option('lists')} and inputs ({listing(given, 3)}) are given. Use one or the other.",
                 remedies=["lists"],
             )
-        return _from_lists(options)
+        return _from_lists(options, allowance)
     if not given:
         raise InputError(
             f"No input is given. Name files, a folder or a quoted glob, or use {option('lists')}.", remedies=["lists"]
@@ -57,7 +62,8 @@ def find_files(inputs: Any, options: ReadOptions) -> FileSet:
         return _from_timeline(timeline, fields=fields, notices=passed, format=FOAM)
     found, named = _expand(given)
     if collections := _collections(found):
-        return _from_timeline([entry for path in collections for entry in indexes.pvd_timeline(path)])
+        return _from_timeline([entry for path in collections for entry in indexes.pvd_timeline(path, allowance)])
+    indexes.require_paths(allowance, f"the names in {listing(given, 3)}", len(found))
     paths = natural_order(of_one_format(found, named, options, listing(given, 3)))
     by_name = name_patterns.sequences_of(paths)
     wanted = options.fields or name_patterns.only_vector(by_name)
@@ -137,8 +143,8 @@ def _members(folder: str) -> dict[str, bool]:
         raise unreadable(folder, error) from None
 
 
-def _from_lists(options: ReadOptions) -> FileSet:
-    columns = [_read_list(os.path.abspath(os.path.expanduser(path))) for path in options.lists]
+def _from_lists(options: ReadOptions, allowance: Allowance) -> FileSet:
+    columns = [_read_list(os.path.abspath(os.path.expanduser(path)), allowance) for path in options.lists]
     name_patterns.require_equal_counts(options.lists, columns)
     fields = options.fields
     if len(columns) == 1:
@@ -158,10 +164,29 @@ def _from_lists(options: ReadOptions) -> FileSet:
     return FileSet(groups=list(zip(*columns, strict=True)), fields=fields, keep_order=True)
 
 
-def _read_list(path: str) -> list[str]:
-    """One path a line, from the list's folder or else from the working folder."""
+def _read_list(path: str, allowance: Allowance) -> list[str]:
+    """The files that a list names."""
+    head = first_bytes(path, _LIST_HEAD_BYTES)
+    if len(head) == _LIST_HEAD_BYTES:
+        lines = _lines_of(head)
+        _listed_paths(
+            path, lines[:-1] or lines
+        )  # a large file of data, given by mistake, needs no memory to be refused
+        indexes.require_paths(allowance, path, counted(path, count_lines), os.path.getsize(path))
+    paths = _listed_paths(path, _lines_of(first_bytes(path, -1)))
+    if not paths:
+        raise InputError(f"{path} lists no files. Write one path on each line.")
+    return paths
+
+
+def _lines_of(content: bytes) -> list[str]:
+    return decoded(plain_bytes(content)).splitlines()
+
+
+def _listed_paths(path: str, lines: list[str]) -> list[str]:
+    """One path a line, from the folder of the list `path` or else from the working folder."""
     paths = []
-    for number, line in enumerate(decoded(plain_bytes(first_bytes(path, -1))).splitlines(), 1):
+    for number, line in enumerate(lines, 1):
         entry = line.strip().rstrip(",;").strip().strip("\"'")
         if not entry or entry.startswith("#"):
             continue
@@ -178,6 +203,4 @@ def _read_list(path: str) -> list[str]:
                 "A list has one path a line, absolute or from the list's folder; start other lines with #."
             )
         paths.append(os.path.abspath(place))
-    if not paths:
-        raise InputError(f"{path} lists no files. Write one path on each line.")
     return paths

@@ -9,17 +9,27 @@ from xml.etree import ElementTree
 from streampod.core.names import listing
 from streampod.core.wording import option
 from streampod.errors import InputError
+from streampod.sources.allowance import INPUT_BYTES, SNAPSHOT_BYTES, Allowance
 from streampod.sources.contents import blaming, several_fields
 from streampod.sources.formats.foam_cases import foam_file, foam_times
+from streampod.sources.text_sizes import counted
 
 Timeline = list[tuple[float, tuple[str, ...]]]
 
+_PATH_BYTES = 900  # a path with its key for sorting, or its element of XML, and its record
 _GEOMETRY_FIELDS = ("C", "Cx", "Cy", "Cz", "V")
 
 
-def pvd_timeline(path: str) -> Timeline:
+def require_paths(allowance: Allowance, subject: str, count: int, text_bytes: int = 0) -> None:
+    """Ask for room for that many inputs, which are named in a text of `text_bytes`."""
+    needed = _PATH_BYTES * count + 4 * text_bytes
+    allowance.require(subject, needed, needed + (INPUT_BYTES + SNAPSHOT_BYTES) * count)
+
+
+def pvd_timeline(path: str, allowance: Allowance) -> Timeline:
     """The files that a ParaView collection lists, each with its time."""
     with blaming(path):
+        require_paths(allowance, path, counted(path, lambda block: block.count(b"<")), os.path.getsize(path))
         entries = list(ElementTree.parse(path).iter("DataSet"))
         timeline: Timeline = [
             (

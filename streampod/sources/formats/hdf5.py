@@ -10,31 +10,36 @@ import numpy as np
 
 from streampod.core.attributes import text_of
 from streampod.errors import InputError, import_extra
+from streampod.sources.allowance import SNAPSHOT_BYTES, Allowance
 from streampod.sources.contents import RECENT, Contents, LazyMapping, Variable
 from streampod.sources.formats.hdf5_chunks import Inflating, can_inflate
 from streampod.sources.formats.hdf5_files import open_root
 from streampod.sources.formats.hdf5_links import linked_files, require_sources
+from streampod.sources.inflated import DEFLATE_RATIO
 from streampod.sources.packing import packing_of
 from streampod.sources.storage import Sliced, Storage
 from streampod.sources.strided import File, Strided, dense_strides
 
 _HELD_BYTES = 3 << 20
 _NAME_BYTES = 200  # what a listed name costs
+_SORTED_NAME_BYTES = 600  # and at the peak of finding the steps among the names
+_MANY_VALUES = 1 << 26
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
 
-def open_hdf5(file: File) -> Contents:
+def open_hdf5(file: File, allowance: Allowance) -> Contents:
     """The contents of an HDF5 file, through the library."""
-    return contents_of(open_root(file.path), file.path, file)
+    return contents_of(open_root(file.path), file.path, file, allowance)
 
 
-def contents_of(root: h5py.Group, path: str, file: File | None) -> Contents:
+def contents_of(root: h5py.Group, path: str, file: File | None, allowance: Allowance) -> Contents:
     """The datasets below `root`. `path` names them in messages, and `file` holds them, if it is on a disk."""
     netcdf = h5py.h5a.exists(root.id, b"_NCProperties") or path.endswith((".nc", ".nc4"))
     return Contents(
         path=path,
         variables=LazyMapping(
-            partial(_dataset_names, root), lru_cache(RECENT)(partial(_load_variable, root, file, netcdf))
+            partial(_dataset_names, root, path, allowance),
+            lru_cache(RECENT)(partial(_load_variable, root, file, netcdf)),
         ),
         group_attributes=lambda group: attributes_of(root[group] if group else root),
         linked_files=partial(linked_files, root.id),
@@ -43,9 +48,12 @@ def contents_of(root: h5py.Group, path: str, file: File | None) -> Contents:
     )
 
 
-def _dataset_names(root: h5py.Group) -> list[str]:
+def _dataset_names(root: h5py.Group, path: str, allowance: Allowance) -> list[str]:
     links: list[bytes] = []
     root.id.links.visit(links.append)
+    allowance.require(
+        f"the names in {path}", _SORTED_NAME_BYTES * len(links), (2 * _SORTED_NAME_BYTES + SNAPSHOT_BYTES) * len(links)
+    )
     names = []
     for link in links:
         try:
@@ -107,9 +115,20 @@ def variable_of(dataset: h5py.Dataset, file: File | None, netcdf: bool = False) 
         axes=_axis_names(dataset, attributes),
         attributes=attributes,
         packing=packing_of(attributes, dataset.dtype, netcdf=netcdf),
+        flaw=f"declares the shape {shape}, but no value was written" if is_unwritten(dataset.id, shape) else "",
         # In plain HDF5, snapshots are often made extensible for no reason.
         record_axis=dataset.maxshape.index(None) if netcdf and None in (dataset.maxshape or ()) else None,
     )
+
+
+def is_unwritten(dataset: h5py.h5d.DatasetID, shape: tuple[int, ...]) -> bool:
+    """Whether it declares far more values than its file could hold, and has none. HDF5 would make them all up."""
+    count = math.prod(shape)
+    if count < _MANY_VALUES or count < DEFLATE_RATIO * h5py.h5i.get_file_id(dataset).get_filesize() // 8:
+        return False
+    creation = dataset.get_create_plist()
+    lies_elsewhere = creation.get_layout() == h5py.h5d.VIRTUAL or creation.get_external_count()
+    return not lies_elsewhere and not dataset.get_storage_size()
 
 
 def _axis_names(dataset: h5py.Dataset, attributes: Mapping[str, Any]) -> tuple[str, ...]:

@@ -17,6 +17,7 @@ import h5py
 import numpy as np
 
 from streampod.core.series import ReadOptions
+from streampod.sources.allowance import Allowance
 from streampod.sources.contents import Contents, Opener, Variable
 from streampod.sources.formats.hdf5 import attributes_of, contents_of
 from streampod.sources.formats.hdf5_files import open_root
@@ -45,13 +46,13 @@ def opener(options: ReadOptions) -> Opener:
     attempts = itertools.count()
     lock = threading.Lock()
 
-    def open_file(path: str) -> Contents:
+    def open_file(path: str, allowance: Allowance) -> Contents:
         nonlocal template
         file = File(path)
         if template and (alike := template.open_alike(file)):
             return alike
         root = open_root(path)
-        contents = contents_of(root, path, file)
+        contents = contents_of(root, path, file, allowance)
         if contents.stackable and next(attempts) < _MOST_ATTEMPTS:
             with lock, suppress(_Unsuitable):
                 template = _Template(file, root, contents)

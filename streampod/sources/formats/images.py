@@ -1,128 +1,69 @@
 """Pictures and TIFF stacks. Row 0 is the top, colours are fields, and transparency is left out."""
 
-import math
-import struct
-import threading
-from typing import Any
-
-import numpy as np
-from numpy.typing import NDArray
+from collections.abc import Callable
+from typing import NamedTuple
 
 from streampod.core.series import ReadOptions
-from streampod.errors import InputError, import_extra
-from streampod.sources.contents import COMPONENT, UNNAMED, Contents, Opener, Variable, damaged, in_memory
+from streampod.errors import import_extra
+from streampod.sources.allowance import Allowance
+from streampod.sources.contents import COLOURS, COMPONENT, UNNAMED, Contents, Opener, damaged, in_memory
+from streampod.sources.file_access import first_bytes
+from streampod.sources.formats.picture_headers import PictureHeader, bmp_header, jpeg_header, png_header
 from streampod.sources.formats.registry import TIFF, format_by_content
-from streampod.sources.storage import Sliced, Storage
-from streampod.sources.strided import File, Strided, dense_strides
+from streampod.sources.formats.tiff import open_tiff
+from streampod.sources.strided import File
 
-_COLOURS = ("red", "green", "blue")
-_DECODERS = {b"\x89PNG": "png_decode", b"\xff\xd8": "jpeg_decode", b"BM": "bmp_decode"}
-_ENDINGS = {"png_decode": b"IEND", "jpeg_decode": b"\xff\xd9", "bmp_decode": b""}
-# Slices (Z) stay unnamed: they are the steps of a file that is alone, and else part of each snapshot.
-_TIFF_AXES = {"T": "time", "Y": "y", "X": "x", "S": COMPONENT, "C": COMPONENT}
-_PAGE_BYTES = 500  # what the library keeps for each
+_TAIL_BYTES = 4096
+
+
+class _Coding(NamedTuple):
+    signature: bytes
+    ending: bytes
+    header: Callable[[File], PictureHeader]
+    decoder: str  # in imagecodecs
+
+
+_CODINGS = (
+    _Coding(b"\x89PNG", b"IEND", png_header, "png_decode"),
+    _Coding(b"\xff\xd8", b"\xff\xd9", jpeg_header, "jpeg_decode"),
+    _Coding(b"BM", b"", bmp_header, "bmp_decode"),
+)
 
 
 def opener(options: ReadOptions) -> Opener:
     """An opener for pictures and TIFF files, which it tells apart by their content."""
-    return lambda path: _open_tiff(File(path)) if format_by_content(path) is TIFF else _open_picture(File(path))
+
+    def open_file(path: str, allowance: Allowance) -> Contents:
+        open_picture = open_tiff if format_by_content(path) is TIFF else _open_whole
+        return open_picture(File(path), allowance)
+
+    return open_file
 
 
-def _open_picture(file: File) -> Contents:
-    content = file.bytes_at(0, file.size)
-    decoder = next((name for signature, name in _DECODERS.items() if content.startswith(signature)), None)
-    if decoder is None or _ENDINGS[decoder] not in content[-4096:]:
+def _open_whole(file: File, allowance: Allowance) -> Contents:
+    length = min(file.size, _TAIL_BYTES)
+    head, tail = file.bytes_at(0, length), file.bytes_at(file.size - length, length)
+    coding = next((each for each in _CODINGS if head.startswith(each.signature) and each.ending in tail), None)
+    if coding is None:
         raise damaged(file.path, "it does not begin and end like a picture")
-    pixels = getattr(import_extra("imagecodecs", "images", f"Reading {file.path}"), decoder)(content)
-    size = pixels.nbytes
+    decode = getattr(import_extra("imagecodecs", "images", f"Reading {file.path}"), coding.decoder)
+    header = coding.header(file)
+    if header.least_file_bytes > file.size:
+        raise damaged(file.path, f"it declares {header.width} x {header.height} pixels, which is more than it holds")
+    held_bytes = header.width * header.height * header.pixel_bytes
+    # Decoders also keep a pointer to each row, and a few rows.
+    rows_bytes = 8 * header.height + 4 * header.width * header.pixel_bytes
+    decode_bytes = file.size + held_bytes + header.width * header.height * header.work_bytes + rows_bytes
+    allowance.require(file.path, decode_bytes, decode_bytes + held_bytes)
+    pixels = decode(first_bytes(file.path, -1))
     if pixels.ndim == 3:
         pixels = pixels[..., :3] if pixels.shape[2] > 2 else pixels[..., 0]
-    variable = in_memory(pixels, axes=("y", "x", COMPONENT)[: pixels.ndim], components=_COLOURS)
+    variable = in_memory(pixels, axes=("y", "x", COMPONENT)[: pixels.ndim], components=COLOURS)
     return Contents(
         path=file.path,
         variables={UNNAMED: variable},
         unnamed=True,
         gridded=True,
-        held_bytes=size,
-        decode_bytes=4 * size,
+        held_bytes=held_bytes,
+        decode_bytes=decode_bytes,
     )
-
-
-def _open_tiff(file: File) -> Contents:
-    tiff = import_extra("tifffile", "images", f"Reading {file.path}").TiffFile(file.path)
-    stack = _Pages(tiff)
-    _require_whole(file, tiff, stack)
-    axes = [_TIFF_AXES.get(letter, "") for letter in stack.letters]
-    many_channels = stack.letters == "CYX" and stack.shape[0] > 4  # how tifffile labels a plain stack for ImageJ
-    if many_channels:
-        axes[0] = ""
-    elif "time" not in axes and stack.letters[0] in "IQ":
-        axes[0] = "time"
-    shape, dtype = list(stack.shape), stack.dtype.newbyteorder(tiff.byteorder)
-    storage: Storage = Sliced(stack, stack.chunks)
-    if stack.offset is not None:
-        file.require(stack.offset + dtype.itemsize * math.prod(shape))
-        storage = Strided(file, stack.offset, dtype, dense_strides(shape, dtype.itemsize))
-    if "S" in stack.letters:
-        shape[stack.letters.index("S")] -= sum(map(bool, tiff.pages.first.extrasamples))  # 0 is data, not alpha
-    components = _COLOURS if "S" in stack.letters else ()
-    variable = Variable(shape=tuple(shape), dtype=dtype, storage=storage, axes=tuple(axes), components=components)
-    return Contents(
-        path=file.path,
-        variables={UNNAMED: variable},
-        linked_files=lambda names: stack.other_files(),
-        unnamed=True,
-        held_bytes=_PAGE_BYTES * len(tiff.pages),
-    )
-
-
-def _require_whole(file: File, tiff: Any, stack: "_Pages") -> None:
-    """The library only logs that pages are lost, and goes on with the rest."""
-    link = file.bytes_at(tiff.pages.next_page_offset, struct.calcsize(tiff.tiff.offsetformat))
-    promised = (tiff.imagej_metadata or {}).get("images", 0)
-    if tiff.shaped_metadata:
-        promised = math.prod(tiff.shaped_metadata[0].get("shape", ())) // math.prod(tiff.pages.first.shape)
-    if any(link) or promised > math.prod(stack.shape) // math.prod(tiff.pages.first.shape):
-        raise damaged(file.path, "some of its pages are lost")
-
-
-class _Pages:
-    """A TIFF file's pictures as one array, decoded a page at a time. It owns the file."""
-
-    def __init__(self, tiff: Any) -> None:
-        self._tiff = tiff
-        self._lock = threading.RLock()
-        series, *others = tiff.series
-        self.dtype = np.dtype(series.dtype)
-        self.shape, self.letters, self.offset = tuple(series.shape), series.axes, series.dataoffset
-        self._pages, self._is_multifile = series.pages, series.is_multifile
-        if others := [other for other in others if not other.keyframe.is_reduced]:  # written a page at a time
-            if any((other.shape, other.dtype) != (series.keyframe.shape, series.dtype) for other in [series, *others]):
-                raise InputError(
-                    f"{tiff.filehandle.path} has pages of different shapes or types. Save one kind a file."
-                )
-            self._pages = [each.keyframe for each in [series, *others]]
-            self.shape, self.letters, self.offset = (len(self._pages), *series.shape), "I" + series.axes, None
-        page_size = math.prod(series.keyframe.shape)
-        self._outer = next(axis for axis in range(len(self.shape)) if math.prod(self.shape[axis:]) == page_size)
-        self.chunks = (1,) * self._outer + self.shape[self._outer :]
-
-    def __del__(self) -> None:
-        self._tiff.close()
-
-    def other_files(self) -> list[str]:
-        """The further files of an OME-TIFF series that its pages lie in."""
-        if not self._is_multifile:
-            return []
-        paths = dict.fromkeys(page.parent.filehandle.path for page in self._pages if page is not None)
-        return [path for path in paths if path != self._tiff.filehandle.path]
-
-    def __getitem__(self, index: tuple[slice, ...]) -> NDArray[Any]:
-        outer, inner = self.shape[: self._outer], self.shape[self._outer :]
-        numbers = np.arange(math.prod(outer)).reshape(outer)[index[: self._outer]]
-        parts = []
-        for number in np.ravel(numbers).tolist():
-            with self._lock:
-                page = self._pages[number]
-            parts.append(page.asarray(lock=self._lock, maxworkers=1).reshape(inner)[index[self._outer :]])
-        return np.stack(parts).reshape(*np.shape(numbers), *parts[0].shape)

@@ -15,12 +15,15 @@ import numpy as np
 from streampod.core.attributes import text_of
 from streampod.core.series import ReadOptions
 from streampod.errors import InputError
+from streampod.sources.allowance import SNAPSHOT_BYTES, Allowance
 from streampod.sources.contents import Contents, LazyMapping, Opener, Variable
-from streampod.sources.inflated import HELD_BYTES, Inflated
+from streampod.sources.inflated import DEFLATE_RATIO, HELD_BYTES, Inflated
 from streampod.sources.storage import Reversed
 from streampod.sources.strided import ByteSource, File, Strided, dense_strides, read_bytes
 
-_HEADER_BYTES = 128
+_HEADER_BYTES, _TAG_BYTES = 128, 8
+_LONGEST_DESCRIPTION = 1 << 22  # a shape, a name, or the names of a struct's fields
+_ENTRY_BYTES = 1000  # what listing a cell or a field takes, and finding the steps among them
 _MATRIX, _COMPRESSED = 14, 15
 _STORED_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _CLASS_TYPES = dict(enumerate(("f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"), 6))
@@ -53,16 +56,23 @@ def opener(options: ReadOptions) -> Opener:
     return partial(_open, streams=len(options.fields) or 3)
 
 
-def _open(path: str, streams: int) -> Contents:
+def _open(path: str, allowance: Allowance, streams: int) -> Contents:
     file = File(path)
     header = file.bytes_at(0, _HEADER_BYTES)
     if header.startswith((b"MATLAB 7.3", b"\x89HDF")):
-        return _open_hdf5(file)
+        return _open_hdf5(file, allowance)
     if header[126:] not in (b"IM", b"MI"):
         raise InputError(f"{path} is no MATLAB file of version 5 or later. Save it again with -v7 or -v7.3.")
     order = "<" if header[126:] == b"IM" else ">"
     found: dict[str, tuple[_Array, Callable[[], ByteSource]]] = {}
-    position = _HEADER_BYTES
+    position, entries = _HEADER_BYTES, 0
+
+    def reserve(count: int) -> None:
+        nonlocal entries
+        entries += count
+        needed = _ENTRY_BYTES * entries  # later, one copy is held while another is read, and each may be a snapshot
+        allowance.require(f"the entries of {path}", needed, 2 * needed + SNAPSHOT_BYTES * entries)
+
     while position < file.size:
         element = _element(file, position, order)
         file.require(element.start + element.size)
@@ -70,12 +80,14 @@ def _open(path: str, streams: int) -> Contents:
         source = reopen()
         matrix = _element(source, 0, order) if element.data_type == _COMPRESSED else element
         shared = cache(reopen)  # or each entry would inflate all those before it
-        for array in _arrays(source, matrix, order, ""):
+        for array in _arrays(source, matrix, order, "", reserve):
             if array.name:
                 found[array.name] = array, shared if array.is_entry else reopen
         position = element.end
     variables = LazyMapping(lambda: list(found), lambda name: _variable(found[name][0], found[name][1]()))
-    return Contents(path=path, variables=variables, stackable=True, held_bytes=streams * HELD_BYTES)
+    return Contents(
+        path=path, variables=variables, stackable=True, held_bytes=streams * HELD_BYTES + _ENTRY_BYTES * entries
+    )
 
 
 def _source(file: File, element: _Element, order: str) -> ByteSource:
@@ -83,6 +95,8 @@ def _source(file: File, element: _Element, order: str) -> ByteSource:
         return file
     stream = Inflated(file, element.start, element.end)
     stream.size = _element(stream, 0, order).end
+    if stream.size > DEFLATE_RATIO * element.size:
+        raise ValueError(f"a variable declares {stream.size} bytes, which {element.size} compressed ones cannot hold")
     return stream
 
 
@@ -99,8 +113,13 @@ def _element(source: ByteSource, position: int, order: str) -> _Element:
     return _Element(tag, position + 8, size, position + 8 + size + (0 if tag == _COMPRESSED else -size % 8))
 
 
-def _arrays(source: ByteSource, matrix: _Element, order: str, name: str) -> Iterator[_Array]:
-    """The array itself, or those within it: struct/field, and numbered from 1, cells/7 and structs/7/field."""
+def _arrays(
+    source: ByteSource, matrix: _Element, order: str, name: str, reserve: Callable[[int], None]
+) -> Iterator[_Array]:
+    """The array itself, or those within it: struct/field, and numbered from 1, cells/7 and structs/7/field.
+
+    `reserve` is told how many entries follow, before they are listed.
+    """
     if matrix.data_type != _MATRIX:
         return
     if not matrix.size:  # an empty cell stays, so that a lost frame is noticed
@@ -112,13 +131,20 @@ def _arrays(source: ByteSource, matrix: _Element, order: str, name: str) -> Iter
         nonlocal position
         element = _element(source, position, order)
         position = element.end
+        if element.size > min(matrix.size, _LONGEST_DESCRIPTION):
+            raise ValueError(f"the description of a variable declares {element.size} bytes")
         return np.frombuffer(read_bytes(source, element.start, element.size), order + dtype)
 
-    def within(names: Iterable[str]) -> Iterator[_Array]:
+    def within(names: Iterable[str], entries: int) -> Iterator[_Array]:
         nonlocal position
+        if _TAG_BYTES * entries > matrix.end - position:
+            raise ValueError(f"{name} declares {entries} entries, which is more than it holds")
+        reserve(entries)
         for own in names:
             member = _element(source, position, order)
-            yield from _arrays(source, member, order, f"{name}/{own}")
+            if member.end > matrix.end:
+                raise ValueError(f"{name}/{own} declares more bytes than {name} holds")
+            yield from _arrays(source, member, order, f"{name}/{own}", reserve)
             position = member.end
 
     flags = int(take("u4")[0])
@@ -130,24 +156,25 @@ def _arrays(source: ByteSource, matrix: _Element, order: str, name: str) -> Iter
     if array_class in _CLASS_TYPES and not flags & _COMPLEX_FLAG:
         values = _element(source, position, order)
         stored = order + _STORED_TYPES[values.data_type]
-        if values.size != np.dtype(stored).itemsize * count:
+        if values.size != np.dtype(stored).itemsize * count or values.start + values.size > matrix.end:
             raise ValueError(f"{name} has the wrong number of values")
         yield _Array(name, shape, _CLASS_TYPES[array_class], stored, values.start)
     elif array_class == _STRUCT_CLASS and count in shape:
         fields = [field.decode(errors="replace") for field in take(f"S{take('i4')[0] or 1}")]
-        yield from within(fields if count == 1 else (f"{k + 1}/{field}" for k in range(count) for field in fields))
+        numbered = (f"{k + 1}/{field}" for k in range(count) for field in fields)
+        yield from within(numbered if count != 1 and fields else fields, count * len(fields))
     elif array_class == _CELL_CLASS and count in shape:
-        yield from within(str(k + 1) for k in range(count))
+        yield from within((str(k + 1) for k in range(count)), count)
     else:
         yield _Array(
             name, shape, "c16" if array_class in _CLASS_TYPES else "U1" if array_class == _TEXT_CLASS else "O", "u1", 0
         )
 
 
-def _open_hdf5(file: File) -> Contents:
+def _open_hdf5(file: File, allowance: Allowance) -> Contents:
     from streampod.sources.formats.hdf5 import open_hdf5
 
-    contents = open_hdf5(file)
+    contents = open_hdf5(file, allowance)
 
     def as_matlab_shows(name: str) -> Variable:
         variable = contents.variables[name]

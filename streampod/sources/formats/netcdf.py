@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streampod.core.series import ReadOptions
+from streampod.sources.allowance import Allowance
 from streampod.sources.contents import Contents, Opener, Variable
 from streampod.sources.packing import packing_of
 from streampod.sources.strided import File, Strided, dense_strides
 
 _TYPES = dict(enumerate(map(np.dtype, ("i1", "S1", ">i2", ">i4", ">f4", ">f8", "u1", ">u2", ">u4", ">i8", ">u8")), 1))
+_HEADER_GROWTH = 12  # bytes of Python objects for each byte of the header
 
 
 class _Declaration(NamedTuple):
@@ -33,8 +35,8 @@ class _Declaration(NamedTuple):
 class _Header:
     """A cursor in the header of a CDF-1, CDF-2 or CDF-5 file."""
 
-    def __init__(self, file: File, version: int) -> None:
-        self._file = file
+    def __init__(self, file: File, version: int, allowance: Allowance) -> None:
+        self._file, self._allowance = file, allowance
         self._position = 4
         self._known = b""
         self._count_bytes = 8 if version == 5 else 4
@@ -45,7 +47,10 @@ class _Header:
         if count < 0:
             raise ValueError("its header is not NetCDF")
         if end > len(self._known):
-            self._known = self._file.bytes_at(0, max(end, min(2 * end + 8192, self._file.size)))
+            self._file.require(end)
+            length = min(2 * end + 8192, self._file.size)
+            self._allowance.require(f"the header of {self._file.path}", _HEADER_GROWTH * length)
+            self._known = self._file.bytes_at(0, length)
         self._position += _padded(count)
         return self._known[start:end]
 
@@ -57,7 +62,9 @@ class _Header:
 
     def entries(self) -> range:
         self.take(4)  # says what is listed, which the order already tells
-        return range(self.integer())
+        count = self.integer()
+        self._file.require(self._position + 8 * count)
+        return range(count)
 
     def attributes(self) -> dict[str, Any]:
         attributes = {}
@@ -83,15 +90,15 @@ def opener(options: ReadOptions) -> Opener:
     return open_netcdf
 
 
-def open_netcdf(path: str) -> Contents:
+def open_netcdf(path: str, allowance: Allowance) -> Contents:
     """The variables of a NetCDF file. Only its header is read."""
     file = File(path)
     signature = file.bytes_at(0, 4)
     if not signature.startswith(b"CDF"):
         from streampod.sources.formats.hdf5 import open_hdf5
 
-        return open_hdf5(file)
-    header = _Header(file, signature[3])
+        return open_hdf5(file, allowance)
+    header = _Header(file, signature[3], allowance)
     records = header.integer()
     dimensions = [(header.name(), header.integer()) for _ in header.entries()]
     attributes = header.attributes()

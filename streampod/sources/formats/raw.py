@@ -13,7 +13,7 @@ from streampod.sources.strided import File, Strided, dense_strides
 
 def opener(options: ReadOptions) -> Opener:
     """An opener for files with the shape, type, order and offset of `options`."""
-    return lambda path: _open(path, options)
+    return lambda path, allowance: _open(path, options)
 
 
 def _open(path: str, options: ReadOptions) -> Contents:

@@ -11,11 +11,15 @@ import numpy as np
 from streampod.core.arrays import Ints
 from streampod.core.trees import DEEPEST_LEVEL, BlockDomain, BlockSink, Leaves
 from streampod.errors import InputError
+from streampod.sources.allowance import Allowance
+from streampod.sources.formats.hdf5 import is_unwritten
 from streampod.sources.formats.hdf5_files import open_root
 from streampod.sources.formats.hdf5_links import linked_files
 
 DIGIT_BITS = (2, 0, 1)  # of z, y and x within a digit of WABBIT's treecodes
 _READ_BYTES = 2 << 20
+_LEAF_BYTES, _DIGIT_BYTES = 100, 32  # while the places of the blocks are worked out
+_TREE_BYTES, _BLOCK_WORK_BYTES = 1000, 1000  # about what compressing takes for each block, and for each point of one
 
 
 def _damaged(path: str, cause: str) -> InputError:
@@ -48,7 +52,7 @@ def _has(file: h5py.File, *names: str) -> bool:
     return all(file.id.links.exists(name.encode()) for name in names)
 
 
-def read_leaves(path: str, file: h5py.File) -> Leaves:
+def read_leaves(path: str, file: h5py.File, allowance: Allowance) -> Leaves:
     """The file's tree and time, checked.
 
     This uses h5py's low-level calls: the usual ones would take longer than reading a small file's values.
@@ -58,6 +62,8 @@ def read_leaves(path: str, file: h5py.File) -> Leaves:
         raise _damaged(path, "it has no dataset `blocks` of 2D or 3D blocks of real numbers")
     count, *points = blocks.shape
     axes = len(points)
+    if is_unwritten(blocks, blocks.shape):
+        raise _damaged(path, f"`blocks` declares the shape {blocks.shape}, but no value was written")
 
     def numbers(name: str, length: int, default: int | None = None) -> list[float]:
         """The first `length` entries, in the order of the array's axes."""
@@ -79,6 +85,7 @@ def read_leaves(path: str, file: h5py.File) -> Leaves:
     if min(lengths) <= 0:
         raise _damaged(path, "its `domain-size` is not positive")
     domain = BlockDomain(tuple(side - 1 for side in points), tuple(map(bool, numbers("periodic_BC", axes, 1))), lengths)
+    _require_room(path, file, blocks, allowance)
     by_treecode = _by_treecode(path, file, count, axes, int(numbers("max_level", 1, -1)[0]))
     places = [place for place in (by_treecode, _by_coordinates(path, file, count, domain)) if place is not None]
     if not places:
@@ -88,6 +95,18 @@ def read_leaves(path: str, file: h5py.File) -> Leaves:
     levels, positions = places[0]
     symmetric = tuple(map(bool, numbers("symmetry_BC", axes, 0)))
     return Leaves(path, domain, symmetric, numbers("time", 1)[0], levels, positions)
+
+
+def _require_room(path: str, file: h5py.File, blocks: h5py.h5d.DatasetID, allowance: Allowance) -> None:
+    """Ask for what the places of the blocks take, and one chunk of their values."""
+    count, *points = blocks.shape
+    digits = DEEPEST_LEVEL
+    if _has(file, "block_treecode"):
+        digits = max(digits, math.prod((h5py.h5d.open(file.id, b"block_treecode").shape or ())[1:]))
+    creation = blocks.get_create_plist()
+    chunk = math.prod(creation.get_chunk()) if creation.get_layout() == h5py.h5d.CHUNKED else 0
+    needed = count * (_LEAF_BYTES + _DIGIT_BYTES * digits) + 2 * blocks.dtype.itemsize * chunk
+    allowance.require(path, needed, needed + count * _TREE_BYTES + _BLOCK_WORK_BYTES * math.prod(points))
 
 
 def _column(path: str, file: h5py.File, name: str, shape: tuple[int, ...], dtype: type = np.int64) -> Any:

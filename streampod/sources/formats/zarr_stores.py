@@ -15,7 +15,7 @@ from streampod.sources.storage import Sliced
 
 def opener(options: ReadOptions) -> Opener:
     """An opener for the folders of Zarr arrays and groups."""
-    return lambda path: contents_of(zarr.open(path, mode="r"), path)
+    return lambda path, allowance: contents_of(zarr.open(path, mode="r"), path)
 
 
 def contents_of(node: Any, path: str) -> Contents:

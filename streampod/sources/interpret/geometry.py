@@ -15,6 +15,12 @@ from streampod.sources.interpret.times import is_vector, nearest
 from streampod.sources.interpret.variables import COORDINATE_NAME, POINTS_NAME
 
 _MOST_CURVILINEAR_POINTS = 1 << 22  # beyond this, a coordinate for every point would strain the memory cap
+_COORDINATE_BYTES = 26  # as it is read, as it is cut to the selection, and as each file is compared with it
+_SAMPLED_LINES_BYTES = 32
+_COMPARED_AT_ONCE = 1 << 16
+ORDERING_BYTES = 48
+"""What `curve_order` takes for each point."""
+
 _TEXT_ATTRIBUTES = ("units", "long_name", "standard_name", "calendar", "axis", "positive")
 
 
@@ -66,7 +72,7 @@ def _add_declared(geometry: GridCoordinates, contents: Contents, name: str, vari
         if coordinate.shape != tuple(map(lengths.get, axes)):
             continue
         if len(axes) == 1 or math.prod(coordinate.shape) <= _MOST_CURVILINEAR_POINTS:
-            geometry.add(label, axes, coordinate.values(), coordinate)
+            geometry.add(label, axes, _loaded(contents, path, coordinate), coordinate)
             if axes == (label,):
                 geometry.sources[label] = path
 
@@ -94,21 +100,29 @@ def _add_recognised(geometry: GridCoordinates, contents: Contents, field_name: s
             if len(free) > 1:
                 geometry.notices.append(f"{path} fits several axes of the grid, and is taken to run along the last.")
             geometry.axes[free[-1]], geometry.sources[label] = label, path
-            geometry.add(label, [label], variable.values().ravel(), variable)
+            geometry.add(label, [label], _loaded(contents, path, variable).ravel(), variable)
         elif variable.shape == shape or (len(shape) == 1 and is_vector(variable) and free):
+            lines_bytes = _SAMPLED_LINES_BYTES * sum(shape) + variable.chunk_bytes if len(shape) > 1 else 0
+            contents.allowance.require(f"{path} in {contents.path}", lines_bytes, once=True)
             axis = _only_varying_axis(variable) if len(shape) > 1 else 0 if len(found) == 1 else None
             if axis is not None and not geometry.axes[axis]:
                 geometry.axes[axis] = label
-                values = _line(variable, axis, 0) if len(shape) > 1 else variable.values().ravel()
+                values = _line(variable, axis, 0) if len(shape) > 1 else _loaded(contents, path, variable).ravel()
                 geometry.add(label, [label], values, variable)
             elif math.prod(shape) <= _MOST_CURVILINEAR_POINTS:
-                spanning[label] = variable.values().reshape(shape), variable
+                spanning[label] = _loaded(contents, path, variable).reshape(shape), variable
     if "points" in found and len(shape) == 1 and found["points"][1].shape in ((*shape, 2), (*shape, 3)):
-        points = found["points"][1]
-        spanning = {label: (column, points) for label, column in zip("xyz", points.values().T, strict=False)}
+        path, points = found["points"]
+        columns = _loaded(contents, path, points).T
+        spanning = {label: (column, points) for label, column in zip("xyz", columns, strict=False)}
     _name_the_rest(geometry, taken=bool(spanning))
     for label, (values, variable) in spanning.items():
         geometry.add(label, geometry.axes, values, variable)
+
+
+def _loaded(contents: Contents, path: str, coordinate: Variable) -> NDArray[np.float64]:
+    contents.require_room(path, coordinate, _COORDINATE_BYTES, once=True)
+    return coordinate.values()
 
 
 def _is_sibling(path: str, field_name: str) -> bool:
@@ -146,18 +160,23 @@ def same_coordinates(values: NDArray[np.float64], expected: NDArray[np.float64])
         return False
     if values is expected or np.array_equal(values, expected):
         return True
-    slack = 1e-4 * (np.nanmax(expected) - np.nanmin(expected)) + 2e-7 * np.nanmax(abs(expected))
-    return not np.any(abs(values - expected) > slack)
+    lowest, highest = np.nanmin(expected), np.nanmax(expected)
+    slack = 1e-4 * (highest - lowest) + 2e-7 * max(abs(lowest), abs(highest))
+    blocks = (slice(start, start + _COMPARED_AT_ONCE) for start in range(0, values.size, _COMPARED_AT_ONCE))
+    return not any(np.any(abs(values.flat[block] - expected.flat[block]) > slack) for block in blocks)
 
 
 def curve_order(coordinates: Sequence[NDArray[np.float64]]) -> Ints:
     """The order of points along a Morton curve, which keeps most neighbours together."""
-    columns = [np.nan_to_num(np.asarray(values, np.float64), posinf=0, neginf=0) for values in coordinates]
-    extent = max(np.ptp(column) for column in columns) or 1.0
+
+    def finite(values: NDArray[np.float64]) -> NDArray[np.float64]:
+        return np.nan_to_num(np.asarray(values, np.float64), posinf=0, neginf=0)
+
+    extent = max(np.ptp(finite(values)) for values in coordinates) or 1.0
     bits = 20
-    keys = np.zeros(len(columns[0]), np.int64)
-    for place, column in enumerate(columns):
+    keys = np.zeros(len(coordinates[0]), np.int64)
+    for place, column in enumerate(map(finite, coordinates)):  # one copy at a time
         cells = ((column - column.min()) / extent * (2**bits - 1)).astype(np.int64)
         for bit in range(bits):
-            keys |= ((cells >> bit) & 1) << (len(columns) * bit + place)
-    return np.argsort(keys, kind="stable").astype(np.int64)
+            keys |= ((cells >> bit) & 1) << (len(coordinates) * bit + place)
+    return np.argsort(keys, kind="stable").astype(np.int64, copy=False)

@@ -46,12 +46,21 @@ class OpenInput:
         if min(counts) != max(counts):
             each = ", ".join(f"{field.name} has {count}" for field, count in zip(spec.fields, counts, strict=True))
             raise InputError(f"{files[0].path}: the fields differ in their steps: {each}. Decompose them apart.")
+        self.allowance = files[0].allowance
+        field, variable = max(zip(spec.fields, self.variables, strict=True), key=lambda pair: pair[1].chunk_bytes)
+        if variable.chunk_bytes:
+            self.allowance.require(f"one chunk of {field.name} in {files[field.column].path}", variable.chunk_bytes)
         self.has_moved = any([self._has_moved(contents) for contents in files])  # noqa: C419 (each one is checked)
 
     @property
     def fits_float32(self) -> bool:
         """Whether float32 holds the values of all fields exactly."""
         return all(variable.fits_float32 for variable in self.variables)
+
+    @property
+    def is_decoded_whole(self) -> bool:
+        """Whether the memory for opening it grows with its files."""
+        return any(contents.decode_bytes for contents in self._files)
 
     def _checked(self, field: FieldSpec, index: VariableIndex) -> Variable:
         variable = index[field.name]
@@ -87,6 +96,7 @@ class OpenInput:
         if contents is self._files[0]:  # other fields may be staggered
             for name, path in geometry.sources.items():
                 if (vector := contents.variables.get(path)) is not None:
+                    contents.require_room(path, vector, 9)  # with a flag from comparing each
                     own[name] = vector.values().ravel()
         moved = [
             name for name, values in own.items() if not same_coordinates(values, geometry.coordinates[name].values)
@@ -164,7 +174,7 @@ class OpenInput:
         vector = self._files[field.column].variables.get(field.roles.time_variable or "")
         if vector is None:
             return None
-        times, clock = recorded_times(vector)
+        times, clock = recorded_times(self._files[field.column], vector)
         # A writer that was stopped may have recorded fewer times than steps, or more.
         listed = np.append(times, np.full(max(0, self.steps - len(times)), np.nan)), clock
         if place == 0:

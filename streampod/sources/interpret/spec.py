@@ -12,10 +12,18 @@ from streampod.core.wording import option, spoken
 from streampod.errors import InputError
 from streampod.sources.contents import UNNAMED, Contents, Variable
 from streampod.sources.interpret.axes import AxisHints, Roles, roles_of
-from streampod.sources.interpret.geometry import GridCoordinates, curve_order, geometry_of, text_attributes
+from streampod.sources.interpret.geometry import (
+    ORDERING_BYTES,
+    GridCoordinates,
+    curve_order,
+    geometry_of,
+    text_attributes,
+)
 from streampod.sources.interpret.times import TIME_NAMES
 from streampod.sources.interpret.variables import VariableIndex
 from streampod.sources.storage import Selection, as_slice
+
+_LABEL_BYTES = 300  # a field's name, and its entries in the layout
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -132,6 +140,9 @@ def _field_spec(
     if len(labels) > 1 and roles.component is None and len(roles.grid) > 1:
         roles = replace(roles, component=roles.grid[0], grid=roles.grid[1:])
     count = 1 if roles.component is None else variable.shape[roles.component]
+    index.contents.allowance.require(
+        f"the {count:,} components of {name} in {index.contents.path}", _LABEL_BYTES * count, once=True
+    )
     if len(labels) not in (0, 1, count):
         raise InputError(
             f"{index.contents.path} holds one array of shape {variable.shape}, which does not split into the "
@@ -237,6 +248,10 @@ def _layout(
         for name, (axes, values) in geometry.coordinates.items()
     }
     scattered = [values for axes, values in coordinates.values() if len(shape) == 1 and axes == tuple(geometry.axes)]
+    if len(scattered) > 1:
+        # Later, each read holds all fields of all points, to put them in this order.
+        needed, later = ORDERING_BYTES * shape[0], 8 * (1 + len(labels)) * shape[0]
+        contents.allowance.require(f"the {shape[0]:,} points of {contents.path}", needed, later, once=True)
     attributes = {**geometry.attributes, **{label: field.attributes for field in fields for label in field.labels}}
     for axis, kept, length in zip(geometry.axes, region, geometry.shape, strict=True):
         if len(kept) < length:

@@ -10,7 +10,7 @@ from streampod.core.wording import option
 from streampod.errors import InputError
 from streampod.sources.contents import UNNAMED, Contents, Variable
 from streampod.sources.packing import PLAIN, Packing
-from streampod.sources.storage import Selection, Storage
+from streampod.sources.storage import USUAL_READ_BYTES, Selection, Storage
 
 _PLACES = re.compile(r"(level|block|rank|proc|patch|zone|domain|part|member)\w*#", re.IGNORECASE)  # not times
 _COMPONENT_LIKE = re.compile(r"[A-Za-z]+[1-9]\d?|[A-Za-z]+0")  # u1, phi2, u10
@@ -100,4 +100,6 @@ class _Stacked(Storage):
                     "differs.",
                     remedies=["select", "dtype"],
                 )
+            if (excess := member.storage.read_bytes - max(self.read_bytes, USUAL_READ_BYTES)) > 0:
+                self._contents.allowance.require(f"one chunk of a later step in {self._contents.path}", excess)
             member.read(selection[1:], out[place, ...])

@@ -15,6 +15,8 @@ TIME_NAMES = ("time", "t", "Time", "TIME", "times", "Times", "valid_time", "sim_
 _TIME_ATTRIBUTES = (
     *TIME_NAMES, "simulation_time", "current_time", "physical_time", "solution_time", "simTime", "simtime", "TimeValue",
 )  # fmt: skip
+_TIME_BYTES = 24  # as read, padded to the steps, and converted
+_DATE_TEXT_BYTES = 200  # as a Python object, while it is parsed
 _AXIS_GROUPS = ("scales", "coords", "coordinates", "axes", "grid", "mesh")
 
 
@@ -55,12 +57,15 @@ def time_vectors(contents: Contents, name: str) -> Iterator[tuple[str, Variable]
                 yield path, variable
 
 
-def recorded_times(variable: Variable) -> tuple[Times, Clock]:
+def recorded_times(contents: Contents, variable: Variable) -> tuple[Times, Clock]:
     """The times that a variable lists, as numbers or as dates, and how they are counted."""
     clock = Clock.of(variable.attributes)
     if variable.is_real:
+        contents.require_room("the times", variable, _TIME_BYTES)
         return variable.values().ravel(), clock
     if isinstance(variable.storage, Sliced):
+        date_bytes = 0 if variable.dtype.kind in "mM" else _DATE_TEXT_BYTES
+        contents.require_room("the times", variable, _TIME_BYTES + date_bytes + 5 * variable.dtype.itemsize)
         return times_from(variable.storage.array[()], clock)
     return np.full(1, np.nan), clock
 
@@ -77,7 +82,7 @@ def instant_of(contents: Contents, name: str, variable: Variable) -> tuple[Times
         for wanted in TIME_NAMES:
             scalar = contents.variables.get(f"{group}/{wanted}" if group else wanted)
             if scalar is not None and set(scalar.shape) <= {1}:
-                return recorded_times(scalar)
+                return recorded_times(contents, scalar)
     return np.full(1, np.nan), Clock()
 
 

@@ -8,7 +8,7 @@ from streampod.core.attributes import text_of
 from streampod.core.names import another_field, listing, vectors_among
 from streampod.core.wording import option
 from streampod.errors import InputError
-from streampod.sources.contents import UNNAMED, Contents, Variable, several_fields
+from streampod.sources.contents import UNNAMED, Contents, Variable, damaged, several_fields
 from streampod.sources.interpret.stacks import find_stacks, stacked
 from streampod.sources.interpret.times import TIME_NAMES, is_vector, marks_time
 
@@ -105,6 +105,8 @@ class VariableIndex:
                 f"{self.contents.path}: {name} holds {held}, and only real numbers will do. {advice}.",
                 remedies=[] if is_complex else ["fields"],
             )
+        if variable.flaw:
+            raise damaged(self.contents.path, f"{name} {variable.flaw}")
         if 0 in variable.shape:
             raise InputError(f"{self.contents.path}: {name} is empty, with shape {variable.shape}. Leave the file out.")
 

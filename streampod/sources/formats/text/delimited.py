@@ -11,14 +11,17 @@ from numpy.typing import NDArray
 
 from streampod.core.wording import option
 from streampod.errors import InputError
+from streampod.sources.formats.text.table_sizes import Reserve
 from streampod.sources.numerals import BLANKS, WORDS, parse_rows
 from streampod.sources.plaintext import decoded
+from streampod.sources.text_sizes import count_words
 
 _NUMERAL = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
 _NUMBER_LIKE = re.compile(r"[(+-]?[\d.,'\s]+([eE][+-]?\d+)?([)%-]|\s*[^\W\d][^\s\d]*\d?|\s*°\w?)?")
 _ERROR_CELL = re.compile(rb"\n#[A-Z/0]+[!?]")  # a spreadsheet's #VALUE! is no comment
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _SAMPLED_LINES = 6
+_LONG_LINE_BYTES = 1 << 14  # splitting longer ones into Python's strings takes memory that counts
 _MOST_HEADER_LINES = 1000
 # What a comma between thousands could not look like.
 _DECIMAL_COMMA = re.compile(rb"(?<!\d)0,\d|,\d{1,2}(?!\d)|,\d{4}|\d{4},\d|,\d+[eE]")
@@ -52,18 +55,30 @@ def fault_at(path: str, text: bytes, position: int, cause: str) -> InputError:
     return InputError(f"{path}, line {number} ({decoded(text[start:end]).strip()[:100]!r}): {cause}")
 
 
-def read_delimited(path: str, text: bytes) -> TextTable:
-    """The table in `text`, which ends with a line feed."""
-    if b"\0" in text[:256]:
+def require_text(path: str, head: bytes) -> None:
+    """Refuse a file whose first bytes are not text."""
+    if b"\0" in head[:256]:
         raise InputError(
             f"{path} is no text, and in no other format that streampod knows. "
             f"Convert it or leave it out; raw binary needs {option('shape')} and {option('dtype')}.",
             remedies=["shape", "dtype"],
         )
+
+
+def count_columns(path: str, tail: bytes) -> int:
+    """The width of a table, from its last lines."""
+    return len(_dialect(path, _last_lines(tail)).is_label)
+
+
+def read_delimited(path: str, text: bytes, reserve: Reserve) -> TextTable:
+    """The table in `text`, which ends with a line feed."""
     text = text if text.isascii() else text.replace("−".encode(), b"-")
     if b"#" in text and (error_cell := _ERROR_CELL.search(text)):
         raise fault_at(path, text, error_cell.end(), "a spreadsheet's error stands for a number. Mend the line.")
-    dialect = _dialect(path, text)
+    last_lines = _last_lines(text)
+    if len(longest := max(last_lines, key=len, default=b"")) > _LONG_LINE_BYTES:
+        reserve(count_words(longest), len(last_lines))
+    dialect = _dialect(path, last_lines)
     start, above = _body_start(text, dialect)
     decimal = "."
     if dialect.has_decimal_comma or (dialect.separator != "," and not any(dialect.is_label)):
@@ -74,7 +89,9 @@ def read_delimited(path: str, text: bytes) -> TextTable:
                 raise fault_at(path, text, comma, advice)
             decimal = ","
     width = len(dialect.is_label)
-    out = np.empty((width, text.count(b"\n", start) + 1))
+    most_rows = min(text.count(b"\n", start), (len(text) - start) // width) + 1  # each cell ends with a byte
+    reserve(width, most_rows)
+    out = np.empty((width, most_rows))
     separator = BLANKS if dialect.separator == " " else ord(dialect.separator)
     rows, fault = parse_rows(
         np.frombuffer(text, np.uint8), start, separator, ord(decimal), np.array(dialect.is_label), out
@@ -117,15 +134,20 @@ def _is_number(cell: str) -> bool:
     return bool(_NUMERAL.fullmatch(cell)) or cell.lower() in WORDS
 
 
-def _dialect(path: str, text: bytes) -> _Dialect:
-    """From the last lines, which are data whatever stands above them. The very last may be cut short."""
-    lines: list[str] = []
+def _last_lines(text: bytes) -> list[bytes]:
+    """Some with numbers, which are data whatever stands above them. The very last may be cut short."""
+    lines: list[bytes] = []
     end = len(text) - 1
     while end > 0 and len(lines) < _SAMPLED_LINES:
         start = text.rfind(b"\n", 0, end)
         line, end = text[start + 1 : end], start
         if re.search(rb"\d|nan", line, re.IGNORECASE) and not line.lstrip().startswith(b"#"):
-            lines.append(decoded(line).strip("\r"))
+            lines.append(line)
+    return lines
+
+
+def _dialect(path: str, last_lines: list[bytes]) -> _Dialect:
+    lines = [decoded(line).strip("\r") for line in last_lines]
 
     def merit(rows: list[list[str]]) -> int:
         """Cutting 1,5;2,5 at the commas also gives two numbers, but leaves text."""

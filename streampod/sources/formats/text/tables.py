@@ -10,14 +10,19 @@ from streampod.core.names import pattern_of
 from streampod.core.series import ReadOptions
 from streampod.core.wording import option
 from streampod.errors import InputError
+from streampod.sources.allowance import Allowance
 from streampod.sources.contents import UNNAMED, Contents, Opener, Variable, in_memory
-from streampod.sources.formats.text.delimited import TextTable, read_delimited
+from streampod.sources.file_access import first_bytes
+from streampod.sources.formats.text.delimited import TextTable, count_columns, read_delimited, require_text
 from streampod.sources.formats.text.lattices import Arrangement, Column, arrange, find_lattice
-from streampod.sources.formats.text.tecplot import is_tecplot, read_tecplot
+from streampod.sources.formats.text.table_sizes import TableSizes
+from streampod.sources.formats.text.tecplot import count_variables, is_tecplot, read_tecplot
 from streampod.sources.numerals import load_kernels
 from streampod.sources.plaintext import plain_bytes
 from streampod.sources.strided import File
+from streampod.sources.text_sizes import count_lines, count_words, counted
 
+_SAMPLE_BYTES = 1 << 17
 _WITH_UNITS = re.compile(r"(.+?)\s*[\[(](.*)[\])]|(\w) +(\S+/\S+|[cmuµ]?m|px|pix|pixels?|in|s|Pa|K)")
 _COORDINATE = re.compile(
     r"(?:(?:position|pos|coordinate|coord)[ _-]?)?([xyz])(?:[ _-]?(?:position|pos|coordinate|coord)|/\w)?"
@@ -39,21 +44,51 @@ def opener(options: ReadOptions) -> Opener:
     load_kernels()
     first: Arrangement | None = None
 
-    def open_file(path: str) -> Contents:
+    def open_file(path: str, allowance: Allowance) -> Contents:
         nonlocal first
         file = File(path)
-        text = plain_bytes(file.bytes_at(0, file.size))
-        if text.startswith(b"#!TDV"):
-            raise InputError(f"{path} is binary Tecplot, which is not read. Export it as ASCII.")
-        text = text if text.endswith(b"\n") else text + b"\n"
-        table = read_tecplot(path, text) if is_tecplot(text) else read_delimited(path, text)
+        table = _read_table(file, allowance)
         contents, arrangement = _contents(path, table, first)
         first = first or arrangement
-        # With room for files whose numbers are longer.
-        held = 3 * table.columns.nbytes
-        return replace(contents, held_bytes=held, decode_bytes=3 * file.size + 2 * held)
+        sizes = TableSizes(file.size, *table.columns.shape)
+        return replace(contents, held_bytes=sizes.held_bytes, decode_bytes=sizes.decode_bytes)
 
     return open_file
+
+
+def _read_table(file: File, allowance: Allowance) -> TextTable:
+    head = plain_bytes(file.bytes_at(0, min(file.size, _SAMPLE_BYTES)))
+    if head.startswith(b"#!TDV"):
+        raise InputError(f"{file.path} is binary Tecplot, which is not read. Export it as ASCII.")
+    in_tecplot = is_tecplot(head)
+    if not in_tecplot:
+        require_text(file.path, head)
+
+    def reserve(columns: int, rows: int) -> None:
+        known = TableSizes(file.size, columns, rows)  # more rows may follow
+
+        def later() -> int:
+            return max(known.job_bytes, _expected_sizes(file, head, in_tecplot).job_bytes)
+
+        allowance.require(file.path, known.decode_bytes, later)
+
+    reserve(0, 0)
+    text = plain_bytes(first_bytes(file.path, -1))
+    text = text if text.endswith(b"\n") else text + b"\n"
+    return read_tecplot(file.path, text, reserve) if in_tecplot else read_delimited(file.path, text, reserve)
+
+
+def _expected_sizes(file: File, head: bytes, in_tecplot: bool) -> TableSizes:
+    """Those of a table that is too large to be read."""
+    if in_tecplot:
+        columns = max(1, count_variables(head))
+        return TableSizes(file.size, columns + 1, counted(file.path, count_words) // columns)  # with one for the time
+    rows = counted(file.path, count_lines) + 1
+    if file.size // rows > _SAMPLE_BYTES // 8:
+        return TableSizes(file.size, counted(file.path, count_words) // max(1, rows - 1), rows)
+    start = max(0, file.size - _SAMPLE_BYTES) // 4 * 4  # at a whole character of any encoding
+    tail = plain_bytes(file.bytes_at(start, file.size - start)) + b"\n"
+    return TableSizes(file.size, count_columns(file.path, tail), rows)
 
 
 def _contents(path: str, table: TextTable, first: Arrangement | None) -> tuple[Contents, Arrangement | None]:

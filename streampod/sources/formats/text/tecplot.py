@@ -2,12 +2,14 @@
 
 import math
 import re
+from collections.abc import Callable
 
 import numpy as np
 
 from streampod.errors import InputError
 from streampod.sources.formats.text.delimited import TextTable, fault_at
-from streampod.sources.numerals import parse_stream
+from streampod.sources.formats.text.table_sizes import Reserve
+from streampod.sources.numerals import read_stream
 from streampod.sources.plaintext import decoded
 
 _VARIABLES = re.compile(rb"\bVARIABLES\s*=", re.IGNORECASE)
@@ -26,10 +28,21 @@ def is_tecplot(text: bytes) -> bool:
     return bool(_VARIABLES.search(head) and re.search(rb"\bZONE\b", head, re.IGNORECASE))
 
 
-def read_tecplot(path: str, text: bytes) -> TextTable:
+def count_variables(head: bytes) -> int:
+    """The width of a table, from the first lines of a file that `is_tecplot`."""
+    data = _DATA_LINE.search(head)
+    return len(_variable_names(decoded(head[: data.start() if data else None])))
+
+
+def read_tecplot(path: str, text: bytes, reserve: Reserve) -> TextTable:
     """The table in a Tecplot file. Several zones become runs of rows, told apart by a column of their times."""
     names: list[str] = []
-    zones, times, shapes, position = [], [], set(), 0
+    zones: list[np.ndarray] = []
+    times, shapes, position, rows = [], set(), 0, 0
+
+    def reserve_zone(count: int) -> None:
+        reserve(len(names) + 1, rows + count // max(1, len(names)))
+
     while data := _DATA_LINE.search(text, position):
         head = re.sub(r"(?m)^\s*#.*", "", decoded(text[position : data.start()]))
         names = names or _variable_names(head)
@@ -39,8 +52,9 @@ def read_tecplot(path: str, text: bytes) -> TextTable:
                 f"{path} uses {refused[0]}, which is not read. Export every variable at the nodes of each zone."
             )
         settings = {key.upper(): value.upper() for key, value in _SETTING.findall(unquoted)}
-        columns, shape, position = _zone(path, text, data.start(), len(names), settings)
+        columns, shape, position = _zone(path, text, data.start(), len(names), settings, reserve_zone)
         zones.append(columns)
+        rows += columns.shape[1]
         shapes.add(shape)
         times.append(float(settings.get("SOLUTIONTIME", "nan")))
         following = _ZONE_LINE.search(text, position)
@@ -72,18 +86,18 @@ def _variable_names(head: str) -> list[str]:
 
 
 def _zone(
-    path: str, text: bytes, start: int, width: int, settings: dict[str, str]
+    path: str, text: bytes, start: int, width: int, settings: dict[str, str], reserve: Callable[[int], None]
 ) -> tuple[np.ndarray, tuple[int, ...] | None, int]:
-    """The columns, the declared shape, and the position after the values."""
+    """The columns, the declared shape, and the position after the values. `reserve` is told their count first."""
     sizes = [int(settings[key]) for key in ("K", "J", "I", "N", "NODES") if key in settings]
     shape = (tuple(size for size in sizes if size > 1) or (1,)) if sizes else None
-    values = np.empty(width * (math.prod(shape) if shape else text.count(b"\n", start)))
+    declared = width * (math.prod(shape) if shape else text.count(b"\n", start))
     first_line = text[start : text.index(b"\n", start)]
     decimal = "," if len(first_line.split()) == width and re.search(rb"\d,\d", first_line) else "."
-    count, end = parse_stream(np.frombuffer(text, np.uint8), start, ord(decimal), values)
-    if count % width or (count < len(values) and (shape or text[end:].strip())):
+    values, count, end = read_stream(text, start, ord(decimal), declared, reserve)
+    if count % width or (count < declared and (shape or text[end:].strip())):
         cause = "the file is truncated" if end >= len(text) else "a number is expected"
-        advice = f"{cause}, after {count} of the zone's {len(values)} values. Mend it, or leave it out."
+        advice = f"{cause}, after {count} of the zone's {declared} values. Mend it, or leave it out."
         raise fault_at(path, text, end, advice)
     in_blocks = "BLOCK" in settings.get("F", "") + settings.get("DATAPACKING", "")
     return values[:count].reshape(width, -1) if in_blocks else values[:count].reshape(-1, width).T, shape, end

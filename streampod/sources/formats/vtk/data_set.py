@@ -20,9 +20,3 @@ class VtkDataSet:
     at_points: Arrays = field(default_factory=dict)
     at_cells: Arrays = field(default_factory=dict)
     overall: Arrays = field(default_factory=dict)
-
-    @property
-    def size(self) -> int:
-        """The bytes of its arrays, and of the coordinates that are made from its points."""
-        arrays = [*self.cells.values(), *self.at_points.values(), *self.at_cells.values()]
-        return sum(array.nbytes for array in arrays) + (0 if self.points is None else 48 * len(self.points))

@@ -1,22 +1,24 @@
 """VTK files of any kind. Axes are z, y, x, without those of length one."""
 
 import math
-import os
 import re
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streampod.core.series import Coordinate, ReadOptions
+from streampod.sources.allowance import Allowance
 from streampod.sources.contents import COMPONENT, Contents, Opener, Variable, in_memory, vector_components
 from streampod.sources.file_access import first_bytes
 from streampod.sources.formats.vtk.data_set import VtkDataSet
 from streampod.sources.formats.vtk.legacy import read_legacy
 from streampod.sources.formats.vtk.xml_files import read_xml
+from streampod.sources.formats.vtk.xml_sizes import piece_files
+
+__all__ = ["opener", "piece_files"]
 
 _XML_TYPE = re.compile(rb"<VTKFile[^>]*?\stype=.(P?(?:ImageData|PolyData|(?:Rectilinear|Structured|Unstructured)Grid))")
 
@@ -26,15 +28,9 @@ def opener(options: ReadOptions) -> Opener:
     return partial(_open, fields=options.fields)
 
 
-def piece_files(path: str) -> list[str]:
-    """The files that a parallel file, such as a .pvtu, joins."""
-    sources = filter(None, (piece.get("Source") for piece in ElementTree.parse(path).iter("Piece")))
-    return [os.path.join(os.path.dirname(path), source) for source in sources]
-
-
-def _open(path: str, fields: Sequence[str]) -> Contents:
+def _open(path: str, allowance: Allowance, fields: Sequence[str]) -> Contents:
     xml = _XML_TYPE.search(first_bytes(path, 4096))
-    mesh = read_xml(path, xml[1].decode()) if xml else read_legacy(path)
+    mesh, sizes = read_xml(path, xml[1].decode(), allowance) if xml else read_legacy(path, allowance)
     wanted = {field.lower() for field in fields}
     at_points, at_cells = (wanted.intersection(map(str.lower, each)) for each in (mesh.at_points, mesh.at_cells))
     only_at_cells = bool(mesh.at_cells) and all(name.startswith("vtk") for name in mesh.at_points)
@@ -45,13 +41,12 @@ def _open(path: str, fields: Sequence[str]) -> Contents:
         for name, values in (mesh.at_cells if cells else mesh.at_points).items()
     }
     times = [values for name, values in mesh.overall.items() if name.lower() in ("timevalue", "time")]
-    held_bytes = mesh.size + os.path.getsize(path)
     return Contents(
         path=path,
         variables=variables,
         time=float(times[0].item()) if times and times[0].size == 1 else math.nan,
-        held_bytes=held_bytes,
-        decode_bytes=3 * held_bytes,
+        held_bytes=sizes.held_bytes,
+        decode_bytes=sizes.decode_bytes,
         gridded=True,
         coordinates=_coordinates(mesh, use_cells),
         cells=mesh.cells if "types" in mesh.cells and not use_cells else {},

@@ -1,5 +1,6 @@
 """Legacy .vtk files. They are parsed here, because the VTK library crashes on some that are truncated."""
 
+import os
 import re
 from typing import Any
 from urllib.parse import unquote
@@ -8,11 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streampod.errors import InputError
+from streampod.sources.allowance import Allowance
 from streampod.sources.contents import damaged
 from streampod.sources.file_access import first_bytes
 from streampod.sources.formats.vtk.data_set import Arrays, VtkDataSet
-from streampod.sources.numerals import load_kernels, parse_stream, split_counted
+from streampod.sources.formats.vtk.sizes import VtkSizes
+from streampod.sources.numerals import load_kernels, read_stream, split_counted
 from streampod.sources.plaintext import decoded, plain_bytes
+from streampod.sources.storage import SLAB_BYTES
+from streampod.sources.text_sizes import count_words, counted
 
 _TYPES = {
     name: np.dtype(code)
@@ -33,21 +38,42 @@ _TYPES = {
 _WIDTHS = {"VECTORS": 3, "NORMALS": 3, "TENSORS": 9, "TENSORS6": 6, "GLOBAL_IDS": 1, "PEDIGREE_IDS": 1}
 _CELL_LISTS = ("VERTICES", "LINES", "POLYGONS", "TRIANGLE_STRIPS", "CELLS")  # in the order that cells are numbered
 _ENCODING = re.compile(rb"^[ \t]*(ASCII|BINARY)\s*\n", re.IGNORECASE | re.MULTILINE)
+_COUNTS = re.compile(rb"\n(POINTS|%b)[ \t]+(\d+)[ \t]+(\d*)" % "|".join(_CELL_LISTS).encode(), re.IGNORECASE)
+_HEAD_BYTES = 4096
 _LINE = re.compile(rb"\s*([^\n]*)\n?")
 _METADATA = re.compile(rb"\s*METADATA\b.*?(\n[ \t\r]*\n|\Z)", re.DOTALL)
 
 
 class _Scanner:
-    def __init__(self, path: str) -> None:
-        self.path, self._content = path, first_bytes(path, -1)
-        if not self._content.startswith(b"# vtk") or b"\n" not in self._content[:4096]:
-            self._content = plain_bytes(self._content)
-        encoding = _ENCODING.search(self._content, 0, 4096)
-        if not encoding or not self._content.lower().startswith(b"# vtk"):
+    def __init__(self, path: str, allowance: Allowance) -> None:
+        self.path, self._allowance = path, allowance
+        head = _plain(first_bytes(path, 4 * _HEAD_BYTES))
+        encoding = _ENCODING.search(head, 0, _HEAD_BYTES)
+        if not encoding or not head.lower().startswith(b"# vtk"):
             raise damaged(path, "it does not begin like a VTK data set")
         self.is_binary, self._position = encoding[1].upper() == b"BINARY", encoding.end()
+        # Text is copied once, to recode it or to end it.
+        self.sizes = VtkSizes(source_bytes=os.path.getsize(path) * (1 if self.is_binary else 2))
+        self.require_room()
+        self._content = _plain(first_bytes(path, -1))
         if not self._content.endswith(b"\n") and not self.is_binary:
             self._content += b"\n"
+
+    def require_room(self) -> None:
+        """Ask for what `sizes` has come to."""
+        path, is_binary, known = self.path, self.is_binary, self.sizes
+        self._allowance.require(
+            path, known.decode_bytes, lambda: known.at_least(_expected_sizes(path, is_binary)).job_bytes
+        )
+
+    def require_credible(self, count: int, noun: str) -> None:
+        """Refuse a count of things that each take a byte at least, if the file has fewer."""
+        if count > len(self._content):
+            raise damaged(self.path, f"it declares {count} {noun}, which is more than it holds")
+
+    def _reserve(self, size: int) -> None:
+        self.sizes.array_bytes += size
+        self.require_room()
 
     def line(self) -> list[str]:
         """The words of the next line that has any."""
@@ -84,20 +110,37 @@ class _Scanner:
         if self.is_binary:
             values = np.frombuffer(self._content, dtype.newbyteorder(">"), count * width, self._position)
             self._position += values.nbytes
+            self._reserve(values.nbytes)
         else:
-            values = np.empty(count * width)
-            found, self._position = parse_stream(
-                np.frombuffer(self._content, np.uint8), self._position, ord("."), values
+            values, found, self._position = read_stream(
+                self._content, self._position, ord("."), count * width, lambda numbers: self._reserve(8 * numbers)
             )
-            if found < len(values):
-                raise damaged(self.path, f"an array ends after {found} of its {len(values)} numbers")
+            if found < count * width:
+                raise damaged(self.path, f"an array ends after {found} of its {count * width} numbers")
         return values.astype(dtype, copy=False).reshape(count, width) if width > 1 else values.astype(dtype, copy=False)
 
 
-def read_legacy(path: str) -> VtkDataSet:
-    """The whole data set of a .vtk file, text or binary."""
+def _plain(content: bytes) -> bytes:
+    return content if content.startswith(b"# vtk") and b"\n" in content[:_HEAD_BYTES] else plain_bytes(content)
+
+
+def _expected_sizes(path: str, is_binary: bool) -> VtkSizes:
+    """Those of a file that is too large to be read, from the lines that declare its points and cells."""
+    sizes = VtkSizes(array_bytes=os.path.getsize(path) if is_binary else 8 * counted(path, count_words))
+    with open(path, "rb") as file:
+        while block := file.read(SLAB_BYTES) + file.readline(100):  # so that no such line is cut
+            for keyword, count, second in _COUNTS.findall(b"\n" + block):
+                if keyword.upper() == b"POINTS":
+                    sizes.points += int(count)
+                else:
+                    sizes.cells, sizes.corners = sizes.cells + int(count), sizes.corners + int(second or 0)
+    return sizes
+
+
+def read_legacy(path: str, allowance: Allowance) -> tuple[VtkDataSet, VtkSizes]:
+    """The whole data set of a .vtk file, text or binary, and the memory that it takes."""
     load_kernels()
-    cursor, mesh = _Scanner(path), VtkDataSet()
+    cursor, mesh = _Scanner(path, allowance), VtkDataSet()
     arrays, count = mesh.overall, 0
     placement, cell_lists = {"ORIGIN": np.zeros(3), "SPACING": np.ones(3)}, {}
     while words := cursor.line():
@@ -110,6 +153,7 @@ def read_legacy(path: str) -> VtkDataSet:
             mesh.lines[keyword[0].lower()] = cursor.array(int(rest[0]), 1, rest[1])
         elif keyword == "POINTS":
             mesh.points = cursor.array(int(rest[0]), 3, rest[1])
+            cursor.sizes.points = len(mesh.points)
         elif keyword in _CELL_LISTS:
             cell_lists[keyword] = _cell_list(cursor, int(rest[0]), int(rest[1]))
         elif keyword == "CELL_TYPES":
@@ -118,17 +162,24 @@ def read_legacy(path: str) -> VtkDataSet:
             arrays, count = mesh.at_points if keyword == "POINT_DATA" else mesh.at_cells, int(rest[0])
         elif keyword != "DATASET":
             arrays |= _data_arrays(cursor, keyword, rest, count)
+    if mesh.points is None:
+        cursor.require_credible(max(mesh.dimensions, default=0), "points along one axis")
+        cursor.sizes.line_points = sum(mesh.dimensions)
+    cursor.require_room()
     if mesh.points is None and not mesh.lines:
         axes = zip("xyz", *placement.values(), mesh.dimensions, strict=True)
         mesh.lines = {name: origin + spacing * np.arange(length) for name, origin, spacing, length in axes}
     if lists := [cell_lists[keyword] for keyword in _CELL_LISTS if keyword in cell_lists]:
         sizes, corners = map(np.concatenate, zip(*lists, strict=True))
         mesh.cells |= {"connectivity": corners.astype(np.int64), "offsets": np.append(0, np.cumsum(sizes))}
-    return mesh
+    return mesh, cursor.sizes
 
 
 def _cell_list(cursor: _Scanner, count: int, length: int) -> tuple[NDArray[Any], NDArray[Any]]:
     """The number of each cell's points, and those points."""
+    cursor.require_credible(max(count, length), "cells and corners")
+    cursor.sizes.cells += count
+    cursor.sizes.corners += length
     if words := cursor.line_if("OFFSETS"):  # since version 5
         return np.diff(cursor.array(count, 1, words[1])), cursor.array(length, 1, cursor.line()[1])
     return split_counted(cursor.array(length, 1, "int"), count)

@@ -8,8 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streampod.errors import import_extra
+from streampod.sources.allowance import Allowance
 from streampod.sources.contents import damaged
 from streampod.sources.formats.vtk.data_set import Arrays, VtkDataSet
+from streampod.sources.formats.vtk.sizes import VtkSizes
+from streampod.sources.formats.vtk.xml_sizes import declared_sizes
 
 _MESSAGES_LOCK = threading.Lock()  # VTK reports faults through one object for the whole process
 
@@ -22,8 +25,16 @@ def _to_numpy(array: Any) -> NDArray[Any]:
     return _library("util.numpy_support").vtk_to_numpy(array)
 
 
-def read_xml(path: str, grid_type: str) -> VtkDataSet:
-    """The whole data set of a file whose VTKFile element names that type."""
+def read_xml(path: str, grid_type: str, allowance: Allowance) -> tuple[VtkDataSet, VtkSizes]:
+    """The whole data set of a file whose VTKFile element names that type, and the memory that it takes."""
+    sizes = declared_sizes(path, grid_type)
+    for module in ("vtkIOXML", "util.numpy_support"):  # before memory is measured
+        _library(module)
+    allowance.require(path, sizes.decode_bytes, sizes.job_bytes)
+    return _read(path, grid_type), sizes
+
+
+def _read(path: str, grid_type: str) -> VtkDataSet:
     dataset = _load(path, grid_type)
     mesh = VtkDataSet(
         at_points=_arrays(dataset.GetPointData()),

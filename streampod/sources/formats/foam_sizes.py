@@ -1,0 +1,81 @@
+"""The memory that OpenFOAM's files take. They are read whole, and a gzipped one does not say how large it is."""
+
+import gzip
+import os
+import re
+from collections.abc import Iterator, Sequence
+
+from streampod.sources.allowance import Allowance
+from streampod.sources.file_access import first_bytes
+from streampod.sources.storage import SLAB_BYTES
+from streampod.sources.text_sizes import count_words, counted
+
+_FIELD_BYTES = 16  # for each number of a field: as it is parsed, and a copy
+_MESH_BYTES = 28  # for each number of a mesh: as it is parsed, as an index, and in the cells' centres
+_JOB_BYTES = 16  # for each number of a field: in the file that is held, and in the order of the points
+_BINARY = re.compile(rb"format\s+binary")
+
+
+class FoamRoom:
+    """Asks the allowance for what some files take, which are held together: a field, or the mesh."""
+
+    def __init__(self, allowance: Allowance, subject: str, paths: Sequence[str], *, is_mesh: bool = False) -> None:
+        self._allowance, self._subject, self._paths, self._is_mesh = allowance, subject, paths, is_mesh
+        self._text_bytes = self._numbers = 0
+        self._require()
+
+    @property
+    def decode_bytes(self) -> int:
+        """The peak so far."""
+        return self._peak(self._text_bytes, self._numbers)
+
+    def load(self, path: str) -> bytes:
+        """The file's text, inflated if need be, and ending with a line feed."""
+        if not path.endswith(".gz"):
+            self._add_text(os.path.getsize(path) if os.path.isfile(path) else 0)
+            return first_bytes(path, -1) + b"\n"
+        blocks = []
+        for block in _inflated_blocks(path):
+            self._add_text(len(block))
+            blocks.append(block)
+        return b"".join([*blocks, b"\n"])
+
+    def add_numbers(self, count: int) -> None:
+        """Ask for room for a list, before it is made."""
+        self._numbers += count
+        self._require()
+
+    def _add_text(self, size: int) -> None:
+        self._text_bytes += size
+        self._require()
+
+    def _peak(self, text_bytes: int, numbers: int) -> int:
+        return 2 * text_bytes + (_MESH_BYTES if self._is_mesh else _FIELD_BYTES) * numbers
+
+    def _require(self) -> None:
+        self._allowance.require(self._subject, self.decode_bytes, self._job_bytes, once=self._is_mesh)
+
+    def _job_bytes(self) -> int:
+        sizes = [_scanned(path, 4 if self._is_mesh else 8) for path in self._paths]
+        text_bytes = max(self._text_bytes, sum(size for size, _ in sizes))
+        numbers = max(self._numbers, sum(count for _, count in sizes))
+        return self._peak(text_bytes, numbers) + (0 if self._is_mesh else _JOB_BYTES * numbers)
+
+
+def _inflated_blocks(path: str) -> Iterator[bytes]:
+    with gzip.open(path) as file:
+        while block := file.read(SLAB_BYTES):
+            yield block
+
+
+def _scanned(path: str, binary_width: int) -> tuple[int, int]:
+    """The bytes of a file's text, and about how many numbers it has."""
+    if not path.endswith(".gz"):
+        size, is_binary = os.path.getsize(path), _BINARY.search(first_bytes(path, 4096))
+        return size, size // binary_width if is_binary else counted(path, count_words)
+    size = words = 0
+    is_binary = None
+    for block in _inflated_blocks(path):
+        is_binary = is_binary if size else _BINARY.search(block, 0, 4096)
+        size, words = size + len(block), words + (0 if is_binary else count_words(block))
+    return size, size // binary_width if is_binary else words

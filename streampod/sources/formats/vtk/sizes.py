@@ -1,0 +1,41 @@
+"""The memory that a VTK data set takes."""
+
+from dataclasses import asdict, astuple, dataclass
+
+
+@dataclass(slots=True, kw_only=True)
+class VtkSizes:
+    """What a file declares."""
+
+    source_bytes: int = 0  # held only while it is decoded: its text, or the pieces that it is joined from
+    array_bytes: int = 0  # of all arrays as they are parsed, those of the points and the cells too
+    points: int = 0  # that have coordinates of their own
+    line_points: int = 0  # along the axes of a grid whose points have none
+    cells: int = 0  # that list their points
+    corners: int = 0  # in those lists
+
+    def at_least(self, other: "VtkSizes") -> "VtkSizes":
+        """The larger of each size."""
+        return VtkSizes(**dict(zip(asdict(self), map(max, astuple(self), astuple(other)), strict=True)))
+
+    @property
+    def _grid_bytes(self) -> int:
+        """Coordinates in float64, of the points or the cells' centres, and the cells as the layout has them."""
+        return 24 * max(self.points, self.cells) + 16 * self.line_points + 9 * self.cells + 8 * self.corners
+
+    @property
+    def held_bytes(self) -> int:
+        """While the file is open."""
+        return self.array_bytes + self._grid_bytes
+
+    @property
+    def decode_bytes(self) -> int:
+        """At the peak of opening it: arrays are converted, cells are taken apart, and their corners are averaged."""
+        making = 24 * self.points + 16 * self.line_points + 24 * self.cells + 16 * self.corners
+        return self.source_bytes + self.held_bytes + self.array_bytes + making
+
+    @property
+    def job_bytes(self) -> int:
+        """The grid stays, and one file is held while another is decoded and put in the order of the points."""
+        ordering = 56 * max(self.points, self.cells)
+        return self.decode_bytes + self.held_bytes + self._grid_bytes + ordering
