@@ -12,17 +12,19 @@ UNMEASURED_BYTES = 8 * MIB
 # A cap that Python alone exceeds is lost anyway. This much is then let through, so that the plan names the exact least.
 _GRACE_BYTES = 64 * MIB
 # The plan is made after the inputs are open, so a refusal here can only allow for it. Tests hold these against it.
-_ENGINE_BYTES = 128 * MIB  # the kernels, one worker and the smallest solver
-INPUT_BYTES = 1200
-SNAPSHOT_BYTES = 1400
+_ENGINE_BYTES = 80 * MIB  # the kernels and the smallest solver
+_BRICK_VALUES, _VALUE_BYTES = 1 << 22, 44  # what one worker holds at most, with centring and weights
+INPUT_BYTES = 1100
+SNAPSHOT_BYTES = 600  # with a dozen modes
 
 Later = int | Callable[[], int]
 """Bytes; or a function that finds them, where that is too slow to do for every file."""
 
 
-def job_bytes(inputs: int, snapshots: int) -> int:
-    """About what a job takes beside the memory of its readers, and no less."""
-    return _ENGINE_BYTES + INPUT_BYTES * inputs + SNAPSHOT_BYTES * snapshots
+def job_bytes(inputs: int, snapshots: int, values: int = _BRICK_VALUES) -> int:
+    """About what a job takes beside the memory of its readers. `values` are those of a snapshot, if known."""
+    worker = _VALUE_BYTES * min(values, _BRICK_VALUES)
+    return _ENGINE_BYTES + worker + INPUT_BYTES * inputs + SNAPSHOT_BYTES * snapshots
 
 
 class BeyondPlan(BudgetError):
@@ -31,8 +33,13 @@ class BeyondPlan(BudgetError):
 
 class _Need(NamedTuple):
     now: int
+    peak: Later
     later: Later
     once: bool
+
+
+def _found(size: Later) -> int:
+    return size() if callable(size) else size
 
 
 class Allowance:
@@ -54,13 +61,14 @@ class Allowance:
         """What opening this input again will take."""
         return sum(need.now for need in self._needs.values() if not need.once)
 
-    def require(self, subject: str, needed: int, later: Later = 0, *, once: bool = False) -> None:
+    def require(self, subject: str, needed: int, later: Later = 0, *, peak: Later = 0, once: bool = False) -> None:
         """Refuse unless `needed` bytes fit: the peak of reading `subject`, which is a path or a part of that file.
 
-        This replaces what was said of that subject before. `later` is what the whole job will take for it, if that is
-        more. With `once`, the work is not repeated when the input is opened again.
+        This replaces what was said of that subject before. With `once`, the work is not repeated when the input is
+        opened again. The rest is for the cap that a refusal names: `peak` is what `needed` will grow to, and `later`
+        what the job will take for the subject once all is open.
         """
-        needs = self._needs | {subject: _Need(needed, later, once)}
+        needs = self._needs | {subject: _Need(needed, peak, later, once)}
         total = sum(need.now for need in needs.values())
         if self._budget is None and total > self._granted:
             raise BeyondPlan(f"Reading {subject} takes more memory than was planned.")
@@ -74,9 +82,10 @@ class Allowance:
         cap_is_lost = self._first_spare + MARGIN + budget.reserved < 0
         if total <= self._first_spare or (cap_is_lost and total <= _GRACE_BYTES):
             return
-        later = self._job + sum(
-            max(need.now, need.later() if callable(need.later) else need.later) for need in self._needs.values()
-        )
+        needs = self._needs.values()
+        peak = sum(max(need.now, _found(need.peak)) for need in needs)
+        later = self._job + sum(max(0 if need.once else need.now, _found(need.later)) for need in needs)
+        later = max(later, peak + peak // 16)  # which may be estimated from samples
         largest = max(self._needs, key=lambda subject: self._needs[subject].now)
         in_use = self._first_spare - budget.spare()  # a part of `total` may be allocated already
         spare = budget.require(total - in_use, f"reading {largest}", self._remedy, later - in_use)

@@ -103,11 +103,11 @@ class Contents:
     may_move: bool = False  # a mesh that deforms keeps its points' identity
     allowance: Allowance = field(default_factory=Allowance)  # that it was opened with; no reader need set this
 
-    def require_room(self, what: str, variable: Variable, value_bytes: int, *, once: bool = False) -> None:
+    def require_room(self, what: str, variable: Variable, value_bytes: int) -> None:
         """Ask for `value_bytes` for each value of a variable that is about to be read whole, such as the times."""
         count = math.prod(variable.shape)
         subject = f"the {count:,} values of {what} in {self.path}"
-        self.allowance.require(subject, value_bytes * count + variable.chunk_bytes, once=once)
+        self.allowance.require(subject, value_bytes * count + variable.chunk_bytes)
 
 
 Opener = Callable[[str, Allowance], Contents]

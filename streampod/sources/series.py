@@ -175,10 +175,11 @@ class GridSeries:
     def _require_snapshots(self, count: int, number: int) -> None:
         """Ask for room for the `count` snapshots of the inputs up to that one, before their times are listed."""
         layout, inputs = self._spec.layout, len(self._origin)
-        parts = len(layout.fields) * math.prod(layout.shape) // _LEAST_PART_VALUES
+        values = len(layout.fields) * math.prod(layout.shape)
+        parts = values // _LEAST_PART_VALUES
         expected = count * inputs // (number + 1)
         needed = _LISTED_STEP_BYTES * count + parts * (_PART_BYTES + count)
-        later = job_bytes(inputs, expected) + parts * (_PART_BYTES + 4 * expected)
+        later = job_bytes(inputs, expected, values) + parts * (_PART_BYTES + 4 * expected)
         if needed > self._snapshots_room:
             readers = self.access.read_bytes + self.access.held_bytes
             snapshots = f"{count_text(count, 'snapshot')} of {shape_text(layout.shape)} points"

@@ -115,7 +115,7 @@ def read_static_field(
     return field if math.prod(shape) > _MOST_HELD and layout.point_order is None else field[whole_box(shape)]
 
 
-def static_file_stamp(path: str) -> Stamp:
+def static_file_stamp(path: str, budget: Budget = UNLIMITED) -> Stamp:
     """The stamp of a file of weights or of a mask, which covers the files that any of its arrays link to."""
     linked: Sequence[str] = ()
     with passing_over_bad_input(), blaming(path):
@@ -123,7 +123,7 @@ def static_file_stamp(path: str) -> Stamp:
         if path.lower().endswith(file_format.index_suffixes):
             linked = file_format.load_reader().piece_files(path)
         elif file_format.may_link:
-            contents = _open(path, None, UNLIMITED)[2]
+            contents = _open(path, None, budget)[2]
             linked = contents.linked_files(list(contents.variables))
     return input_of((path,), [state_of(path)], 1, linked_states(linked)).stamp
 

@@ -23,7 +23,7 @@ _GEOMETRY_FIELDS = ("C", "Cx", "Cy", "Cz", "V")
 def require_paths(allowance: Allowance, subject: str, count: int, text_bytes: int = 0) -> None:
     """Ask for room for that many inputs, which are named in a text of `text_bytes`."""
     needed = _PATH_BYTES * count + 4 * text_bytes
-    allowance.require(subject, needed, needed + (INPUT_BYTES + SNAPSHOT_BYTES) * count)
+    allowance.require(subject, needed, (INPUT_BYTES + SNAPSHOT_BYTES) * count)
 
 
 def pvd_timeline(path: str, allowance: Allowance) -> Timeline:

@@ -15,7 +15,7 @@ from streampod.sources.allowance import Allowance
 from streampod.sources.contents import COMPONENT, Contents, Opener, damaged, in_memory, vector_components
 from streampod.sources.file_access import require_content
 from streampod.sources.formats.foam_cases import foam_file, foam_times
-from streampod.sources.formats.foam_sizes import FoamRoom
+from streampod.sources.formats.foam_sizes import FoamRoom, with_room_to_spare
 from streampod.sources.numerals import load_kernels, read_stream, split_counted
 
 _WIDTHS = {b"Scalar": 1, b"SphericalTensor": 1, b"Vector": 3, b"SymmTensor": 6, b"Tensor": 9}
@@ -126,7 +126,7 @@ def opener(options: ReadOptions) -> Opener:
             variables={name: variable},
             gridded=True,
             held_bytes=values.nbytes,
-            decode_bytes=room.decode_bytes,
+            decode_bytes=with_room_to_spare(room.decode_bytes),
         )
         return replace(contents, coordinates=coordinates) if count == len(values) else contents
 

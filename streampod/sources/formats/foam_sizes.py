@@ -4,6 +4,7 @@ import gzip
 import os
 import re
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 from streampod.sources.allowance import Allowance
 from streampod.sources.file_access import first_bytes
@@ -13,6 +14,7 @@ from streampod.sources.text_sizes import count_words, counted
 _FIELD_BYTES = 16  # for each number of a field: as it is parsed, and a copy
 _MESH_BYTES = 28  # for each number of a mesh: as it is parsed, as an index, and in the cells' centres
 _JOB_BYTES = 16  # for each number of a field: in the file that is held, and in the order of the points
+_CELL_BYTES = 32  # its coordinates and its place in that order
 _BINARY = re.compile(rb"format\s+binary")
 
 
@@ -53,13 +55,34 @@ class FoamRoom:
         return 2 * text_bytes + (_MESH_BYTES if self._is_mesh else _FIELD_BYTES) * numbers
 
     def _require(self) -> None:
-        self._allowance.require(self._subject, self.decode_bytes, self._job_bytes, once=self._is_mesh)
+        if self._is_mesh:
+            self._allowance.require(
+                self._subject, self.decode_bytes, self._kept_bytes, peak=self._final_peak, once=True
+            )
+        else:
+            self._allowance.require(self._subject, self.decode_bytes, self._job_bytes)
+
+    @cached_property
+    def _whole(self) -> tuple[int, int]:
+        """The bytes of text and the numbers of all the files, also of those that are not read yet."""
+        sizes = [_scanned(path, 4 if self._is_mesh else 8) for path in self._paths]
+        text_bytes, numbers = map(sum, zip(*sizes, strict=True))
+        return max(self._text_bytes, text_bytes), max(self._numbers, numbers)
+
+    def _final_peak(self) -> int:
+        return self._peak(*self._whole)
 
     def _job_bytes(self) -> int:
-        sizes = [_scanned(path, 4 if self._is_mesh else 8) for path in self._paths]
-        text_bytes = max(self._text_bytes, sum(size for size, _ in sizes))
-        numbers = max(self._numbers, sum(count for _, count in sizes))
-        return self._peak(text_bytes, numbers) + (0 if self._is_mesh else _JOB_BYTES * numbers)
+        return with_room_to_spare(self._final_peak()) + _JOB_BYTES * self._whole[1]
+
+    def _kept_bytes(self) -> int:
+        """A cell takes three numbers in the field of centres, and at least twelve in a mesh."""
+        return _CELL_BYTES * self._whole[1] // (3 if len(self._paths) == 1 else 12)
+
+
+def with_room_to_spare(size: int) -> int:
+    """What the plan sets aside for a field: of gzipped files, the largest need not have the longest text."""
+    return size + size // 16
 
 
 def _inflated_blocks(path: str) -> Iterator[bytes]:

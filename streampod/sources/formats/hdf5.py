@@ -13,7 +13,7 @@ from streampod.errors import InputError, import_extra
 from streampod.sources.allowance import SNAPSHOT_BYTES, Allowance
 from streampod.sources.contents import RECENT, Contents, LazyMapping, Variable
 from streampod.sources.formats.hdf5_chunks import Inflating, can_inflate
-from streampod.sources.formats.hdf5_files import open_root
+from streampod.sources.formats.hdf5_files import make_room_for_names, open_root
 from streampod.sources.formats.hdf5_links import linked_files, require_sources
 from streampod.sources.inflated import DEFLATE_RATIO
 from streampod.sources.packing import packing_of
@@ -23,6 +23,8 @@ from streampod.sources.strided import File, Strided, dense_strides
 _HELD_BYTES = 3 << 20
 _NAME_BYTES = 200  # what a listed name costs
 _SORTED_NAME_BYTES = 600  # and at the peak of finding the steps among the names
+_STORED_NAME_BYTES = 16  # as is usual in a file
+_FEW_NAMES = 10_000
 _MANY_VALUES = 1 << 26
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
@@ -48,12 +50,36 @@ def contents_of(root: h5py.Group, path: str, file: File | None, allowance: Allow
     )
 
 
-def _dataset_names(root: h5py.Group, path: str, allowance: Allowance) -> list[str]:
+def _links_below(root: h5py.Group, path: str, allowance: Allowance) -> list[bytes]:
+    """The paths of all links. If there are many, they are counted first, to ask for the memory."""
     links: list[bytes] = []
+    count = 0
+
+    def add_a_few(link: bytes) -> bool | None:
+        links.append(link)
+        return len(links) > _FEW_NAMES or None  # True ends the visit
+
+    def add_to_count(link: bytes) -> None:
+        nonlocal count
+        count += 1
+
+    def make_room(names: int) -> None:
+        needed = _SORTED_NAME_BYTES * names
+        allowance.require(f"the names in {path}", needed, needed + (_NAME_BYTES + SNAPSHOT_BYTES) * names)
+        make_room_for_names(root.id, _STORED_NAME_BYTES * names)
+
+    if len(root) < _FEW_NAMES and not root.id.links.visit(add_a_few):
+        return links
+    make_room(2 * len(root))  # a step is often a group with a dataset
+    root.id.links.visit(add_to_count)
+    make_room(count)
+    links.clear()
     root.id.links.visit(links.append)
-    allowance.require(
-        f"the names in {path}", _SORTED_NAME_BYTES * len(links), (2 * _SORTED_NAME_BYTES + SNAPSHOT_BYTES) * len(links)
-    )
+    return links
+
+
+def _dataset_names(root: h5py.Group, path: str, allowance: Allowance) -> list[str]:
+    links = _links_below(root, path, allowance)
     names = []
     for link in links:
         try:

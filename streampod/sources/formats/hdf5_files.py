@@ -7,6 +7,7 @@ from typing import Any
 import h5py
 
 _METADATA_CACHE_BYTES = 1 << 18  # as on disk; in memory it is some times larger
+_LARGEST_CACHE_BYTES = 1 << 27  # that HDF5 accepts
 
 
 @cache
@@ -19,6 +20,20 @@ def _access_list() -> Any:
     config.min_size = config.initial_size = config.max_size = _METADATA_CACHE_BYTES
     access.set_mdc_config(config)
     return access
+
+
+def make_room_for_names(item: Any, name_bytes: int) -> None:
+    """Widen the cache of the file that `item` lies in, by what a group's names take.
+
+    HDF5 keeps those in one block, and would read that again for each name that it looks up.
+    """
+    file = h5py.h5i.get_file_id(item)
+    config = file.get_mdc_config()
+    size = min(_METADATA_CACHE_BYTES + 2 * name_bytes, _LARGEST_CACHE_BYTES)
+    if 2 * name_bytes > _METADATA_CACHE_BYTES // 2 and size > config.max_size:
+        config.set_initial_size = True
+        config.min_size = config.initial_size = config.max_size = size
+        file.set_mdc_config(config)
 
 
 def open_root(path: str) -> h5py.Group:

@@ -15,9 +15,10 @@ from streampod.sources.interpret.times import is_vector, nearest
 from streampod.sources.interpret.variables import COORDINATE_NAME, POINTS_NAME
 
 _MOST_CURVILINEAR_POINTS = 1 << 22  # beyond this, a coordinate for every point would strain the memory cap
-_COORDINATE_BYTES = 26  # as it is read, as it is cut to the selection, and as each file is compared with it
 _SAMPLED_LINES_BYTES = 32
 _COMPARED_AT_ONCE = 1 << 16
+COMPARING_BYTES = 9
+"""What it takes for each value to read a coordinate again, and to compare it with the first file's."""
 ORDERING_BYTES = 48
 """What `curve_order` takes for each point."""
 
@@ -62,6 +63,7 @@ def geometry_of(contents: Contents, name: str, variable: Variable, grid: Sequenc
 
 def _add_declared(geometry: GridCoordinates, contents: Contents, name: str, variable: Variable) -> None:
     """Coordinates as NetCDF has them: named like their axis, or listed in an attribute."""
+    found = []
     for label in dict.fromkeys([*geometry.axes, *text_of(variable.attributes.get("coordinates")).split()]):
         path = nearest(contents, name, label)
         coordinate = contents.variables[path] if path else None
@@ -72,9 +74,12 @@ def _add_declared(geometry: GridCoordinates, contents: Contents, name: str, vari
         if coordinate.shape != tuple(map(lengths.get, axes)):
             continue
         if len(axes) == 1 or math.prod(coordinate.shape) <= _MOST_CURVILINEAR_POINTS:
-            geometry.add(label, axes, _loaded(contents, path, coordinate), coordinate)
-            if axes == (label,):
-                geometry.sources[label] = path
+            found.append((label, axes, path, coordinate))
+    _require_room(contents, [coordinate for *_, coordinate in found], geometry.shape)
+    for label, axes, path, coordinate in found:
+        geometry.add(label, axes, coordinate.values(), coordinate)
+        if axes == (label,):
+            geometry.sources[label] = path
 
 
 def _add_recognised(geometry: GridCoordinates, contents: Contents, field_name: str) -> None:
@@ -89,6 +94,7 @@ def _add_recognised(geometry: GridCoordinates, contents: Contents, field_name: s
             if label == "points" or variable.shape == geometry.shape or math.prod(variable.shape) in geometry.shape:
                 found[label] = path, variable
     shape, spanning = geometry.shape, {}
+    _require_room(contents, [variable for _, variable in found.values()], shape)
     # x comes first and takes the last axis that fits.
     for label, (path, variable) in sorted(found.items(), key=lambda item: item[0].replace("lon", "a")):
         free = [
@@ -100,29 +106,39 @@ def _add_recognised(geometry: GridCoordinates, contents: Contents, field_name: s
             if len(free) > 1:
                 geometry.notices.append(f"{path} fits several axes of the grid, and is taken to run along the last.")
             geometry.axes[free[-1]], geometry.sources[label] = label, path
-            geometry.add(label, [label], _loaded(contents, path, variable).ravel(), variable)
+            geometry.add(label, [label], variable.values().ravel(), variable)
         elif variable.shape == shape or (len(shape) == 1 and is_vector(variable) and free):
-            lines_bytes = _SAMPLED_LINES_BYTES * sum(shape) + variable.chunk_bytes if len(shape) > 1 else 0
-            contents.allowance.require(f"{path} in {contents.path}", lines_bytes, once=True)
             axis = _only_varying_axis(variable) if len(shape) > 1 else 0 if len(found) == 1 else None
             if axis is not None and not geometry.axes[axis]:
                 geometry.axes[axis] = label
-                values = _line(variable, axis, 0) if len(shape) > 1 else _loaded(contents, path, variable).ravel()
+                values = _line(variable, axis, 0) if len(shape) > 1 else variable.values().ravel()
                 geometry.add(label, [label], values, variable)
             elif math.prod(shape) <= _MOST_CURVILINEAR_POINTS:
-                spanning[label] = _loaded(contents, path, variable).reshape(shape), variable
+                spanning[label] = variable.values().reshape(shape), variable
     if "points" in found and len(shape) == 1 and found["points"][1].shape in ((*shape, 2), (*shape, 3)):
-        path, points = found["points"]
-        columns = _loaded(contents, path, points).T
-        spanning = {label: (column, points) for label, column in zip("xyz", columns, strict=False)}
+        points = found["points"][1]
+        spanning = {label: (column, points) for label, column in zip("xyz", points.values().T, strict=False)}
     _name_the_rest(geometry, taken=bool(spanning))
     for label, (values, variable) in spanning.items():
         geometry.add(label, geometry.axes, values, variable)
 
 
-def _loaded(contents: Contents, path: str, coordinate: Variable) -> NDArray[np.float64]:
-    contents.require_room(path, coordinate, _COORDINATE_BYTES, once=True)
-    return coordinate.values()
+def _require_room(contents: Contents, coordinates: Sequence[Variable], shape: tuple[int, ...]) -> None:
+    """Ask for what the coordinates that will be loaded take, and name a cap with which they can be used too."""
+    counts, points = [math.prod(each.shape) for each in coordinates], math.prod(shape)
+    is_line = len(shape) == 1 and sum(counts) == points
+    is_scattered = len(shape) == 1 and not is_line
+    values = sum(
+        count
+        for count, each in zip(counts, coordinates, strict=True)
+        if count <= _MOST_CURVILINEAR_POINTS or is_vector(each) or is_scattered
+    )
+    kept = (8 if is_line else 16) * values  # as they are read, and as the layout has them
+    sampled_lines = _SAMPLED_LINES_BYTES * sum(shape) if len(shape) > 1 and coordinates else 0
+    needed = kept + sampled_lines + max((each.chunk_bytes for each in coordinates), default=0)
+    in_use = (ORDERING_BYTES + COMPARING_BYTES) * points if is_scattered else COMPARING_BYTES * min(values, sum(shape))
+    subject = f"the coordinates of {points:,} points in {contents.path}"
+    contents.allowance.require(subject, needed, kept + in_use, peak=needed + in_use, once=True)
 
 
 def _is_sibling(path: str, field_name: str) -> bool:

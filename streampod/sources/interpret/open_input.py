@@ -13,7 +13,7 @@ from streampod.core.series import Access
 from streampod.core.wording import option
 from streampod.errors import InputError
 from streampod.sources.contents import Contents, Variable
-from streampod.sources.interpret.geometry import same_coordinates
+from streampod.sources.interpret.geometry import COMPARING_BYTES, same_coordinates
 from streampod.sources.interpret.spec import FieldSpec, ReadSpec
 from streampod.sources.interpret.times import instant_of, recorded_times
 from streampod.sources.interpret.variables import VariableIndex
@@ -96,7 +96,7 @@ class OpenInput:
         if contents is self._files[0]:  # other fields may be staggered
             for name, path in geometry.sources.items():
                 if (vector := contents.variables.get(path)) is not None:
-                    contents.require_room(path, vector, 9)  # with a flag from comparing each
+                    contents.require_room(path, vector, COMPARING_BYTES)
                     own[name] = vector.values().ravel()
         moved = [
             name for name, values in own.items() if not same_coordinates(values, geometry.coordinates[name].values)

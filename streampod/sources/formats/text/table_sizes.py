@@ -7,8 +7,8 @@ Reserve = Callable[[int, int], None]
 """Is told the columns and the rows of a table, before an array for them is made."""
 
 _COLUMN_BYTES = 1000  # its cells in the lines that are split to find the separator; its name and its variable
-_ARRANGING_BYTES = 72  # for each row: copies of its coordinates, their ranks, and its place
-_ARRANGED_BYTES = 32
+_RANKING_BYTES = 80  # for each row: copies of its coordinates, their ranks, and its place
+_PLACED_BYTES = 16  # its place and its flags
 _KEPT_BYTES = 32  # for each row, for the whole job: its coordinates and its place in the order of the points
 
 
@@ -25,16 +25,17 @@ class TableSizes(NamedTuple):
 
     @property
     def held_bytes(self) -> int:
-        """The values as they were read, and as they lie on the grid."""
-        return 2 * self._values_bytes + _ARRANGED_BYTES * self.rows
+        """The values as they lie on the grid, and a copy in which flagged rows are missing."""
+        return 2 * self._values_bytes + _PLACED_BYTES * self.rows
 
     @property
     def decode_bytes(self) -> int:
         """The text is recoded, then parsed and perhaps joined from zones, then dropped while the rows are arranged."""
         recoding = 5 * self.file_bytes // 2
-        parsing = self.file_bytes + 3 * self._values_bytes
-        arranging = 3 * self._values_bytes + _ARRANGING_BYTES * self.rows
-        return max(recoding, parsing, arranging) + _COLUMN_BYTES * self.columns
+        parsing = self.file_bytes + 2 * self._values_bytes
+        ranking = self._values_bytes + _RANKING_BYTES * self.rows
+        placing = self._values_bytes + self.held_bytes
+        return max(recoding, parsing, ranking, placing) + _COLUMN_BYTES * self.columns
 
     @property
     def job_bytes(self) -> int:

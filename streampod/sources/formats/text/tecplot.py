@@ -70,9 +70,10 @@ def read_tecplot(path: str, text: bytes, reserve: Reserve) -> TextTable:
         raise InputError(
             f"{path} has {len(zones)} zones that are not one grid at different SOLUTIONTIMEs. Export one zone a file."
         )
-    columns = zones[0] if len(zones) == 1 else np.concatenate(zones, axis=1)
+    zone_rows, columns = zones[0].shape[1], zones[0] if len(zones) == 1 else np.concatenate(zones, axis=1)
+    zones.clear()  # or there would be three copies
     if not np.isnan(times[0]) and "time" not in map(str.lower, names):
-        names, columns = [*names, "time"], np.vstack([columns, np.repeat(times, zones[0].shape[1])])
+        names, columns = [*names, "time"], np.vstack([columns, np.repeat(times, zone_rows)])
     return TextTable(names=names, columns=columns, shape=shapes.pop())
 
 

@@ -7,7 +7,7 @@ from dataclasses import asdict, astuple, dataclass
 class VtkSizes:
     """What a file declares."""
 
-    source_bytes: int = 0  # held only while it is decoded: its text, or the pieces that it is joined from
+    source_bytes: int = 0  # held only while it is decoded: its text, a copy of an array, or its pieces
     array_bytes: int = 0  # of all arrays as they are parsed, those of the points and the cells too
     points: int = 0  # that have coordinates of their own
     line_points: int = 0  # along the axes of a grid whose points have none
@@ -25,17 +25,17 @@ class VtkSizes:
 
     @property
     def held_bytes(self) -> int:
-        """While the file is open."""
-        return self.array_bytes + self._grid_bytes
+        """While the file is open: the grid, and the arrays that it was not made from."""
+        return max(0, self.array_bytes - 4 * (self.corners + 3 * self.points)) + self._grid_bytes
 
     @property
     def decode_bytes(self) -> int:
-        """At the peak of opening it: arrays are converted, cells are taken apart, and their corners are averaged."""
-        making = 24 * self.points + 16 * self.line_points + 24 * self.cells + 16 * self.corners
-        return self.source_bytes + self.held_bytes + self.array_bytes + making
+        """At the peak of opening it: cells are taken apart, and their corners are averaged."""
+        making = 16 * self.line_points + 40 * self.cells + 8 * self.corners + 16 * self.points
+        return self.source_bytes + self.array_bytes + self._grid_bytes + making
 
     @property
     def job_bytes(self) -> int:
         """The grid stays, and one file is held while another is decoded and put in the order of the points."""
-        ordering = 56 * max(self.points, self.cells)
+        ordering = 40 * max(self.points, self.cells)
         return self.decode_bytes + self.held_bytes + self._grid_bytes + ordering

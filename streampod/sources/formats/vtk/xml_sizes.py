@@ -66,7 +66,7 @@ def declared_sizes(path: str, grid_type: str) -> VtkSizes:
     if max(sizes.array_bytes, sizes.line_points, sizes.cells) > capacity:
         declared = max(points, math.prod(whole))
         raise damaged(path, f"it declares {declared} points and {sizes.array_bytes} bytes, which is more than it holds")
-    sizes.source_bytes = sizes.array_bytes if is_parallel else 0
+    sizes.source_bytes += sizes.array_bytes if is_parallel else 0
     return sizes
 
 
@@ -99,6 +99,8 @@ class _Declarations:
                 tuples = {"PointData": points, "Points": points, "CellData": cells}.get(section)
                 count = self._count(tag, following, tuples)
                 sizes.array_bytes += count * _item_bytes(tag)
+                if tag.attributes.get("format", "ascii") == "ascii":  # parsed into a buffer that grows by doubling
+                    sizes.source_bytes = max(sizes.source_bytes, 2 * count * _item_bytes(tag))
                 sizes.points += points if section == "Points" else 0
                 sizes.corners += count if name == "connectivity" and tuples is None else 0
         return all_points
