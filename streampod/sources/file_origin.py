@@ -94,16 +94,26 @@ class FileOrigin:
     def describe(self, number: int, spec: ReadSpec, steps: range) -> Input:
         group = self._files.groups[number]
         states = [state_of(path) for path in group]
-        if self._links.should_open(number, self._may_be_link(states)):
+        if self._links.should_open(number, self._may_be_link(group, states)):
             with passing_over_bad_input(), self.guard(number):
                 self.note_links(number, OpenInput(spec, self.open(number, self._new_allowance())))
-        return input_of(group, states, len(steps), [*self._links.states(number), *self._piece_states(group)])
+        linked = self._links.states(number)
+        return input_of(
+            group, states, len(steps), [*linked, *self._piece_states(group)] if self._has_pieces else linked
+        )
 
-    def _may_be_link(self, states: Sequence[FileState]) -> bool:
+    def _may_be_link(self, group: Group, states: Sequence[FileState]) -> bool:
         for column, state in enumerate(states):
-            if self._formats[column].may_link and looks_like_link(state.size, self._usual_sizes[column]):
-                return True
+            may_link = self._formats[column].may_link
+            if may_link and looks_like_link(state.size, self._usual_sizes[column]):
+                with passing_over_bad_input():
+                    if may_link(group[column]):
+                        return True
         return False
+
+    @cached_property
+    def _has_pieces(self) -> bool:
+        return any(each.index_suffixes for each in self._formats.values())
 
     @cached_property
     def _usual_sizes(self) -> list[int]:

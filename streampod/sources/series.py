@@ -79,7 +79,7 @@ class InputTable(Sequence[Input]):
 
     def add(self, record: Input, number: int, steps: range) -> None:
         """Append the record of those steps of the origin's input `number`."""
-        if record.stamp != Stamp(record.stamp.main):
+        if record.stamp.detail or not record.stamp.conclusive:
             self._fuller_stamps[len(self)] = record.stamp
         self._names.append(record.name)
         start = len(self._stamps)
@@ -188,8 +188,11 @@ class GridSeries:
             self._snapshots_room = needed + UNMEASURED_BYTES
 
     def _describe(self, number: int, steps: range) -> Input:
-        with blaming_input(self._origin.name(number)):
+        try:
             return self._origin.describe(number, self._spec, steps)
+        except InputError:
+            with blaming_input(self._origin.name(number)):  # only now, since there may be a million inputs
+                raise
 
     def _fail_later(self, error: InputError) -> None:
         """Once the inputs before the bad one are stored. A small budget is no fault of an input."""

@@ -19,6 +19,7 @@ from vtkmodules.vtkIOXML import vtkXMLImageDataWriter
 import streampod
 from streampod.core.stamps import Match, covers_file, file_state
 from streampod.sources.formats import hdf5_layout_cache
+from streampod.sources.formats.hdf5_link_marks import may_hold_links
 from streampod.sources.static_fields import static_file_stamp
 
 VALUES = sample((4, 6, 7))
@@ -147,6 +148,24 @@ def test_links_among_files_of_one_snapshot(tmp_path, shape, linking):
             write(tmp_path / f"u_{step}.h5", u=h5py.ExternalLink(f"data_{step}.h5", "u"))
     assert_covers(lambda: opened(tmp_path / "u_*.h5").inputs[2].stamp, [tmp_path / "data_2.h5"])
     assert opened(tmp_path / "u_[2-6].h5").inputs[0].stamp == opened(tmp_path / "u_*.h5").inputs[2].stamp
+
+
+@pytest.mark.parametrize("libver", ["earliest", "v110", "latest"])
+@pytest.mark.parametrize("in_order", [False, True])
+def test_the_marks_of_links_in_a_small_file(tmp_path, libver, in_order):
+    def has_mark(create, others=0):
+        with h5py.File(tmp_path / "a.h5", "w", libver=libver, track_order=in_order) as file:
+            for number in range(others):  # so many links are kept in a heap
+                file[f"link_{number}"] = h5py.SoftLink("u")
+            create(file)
+        return may_hold_links(str(tmp_path / "a.h5"))
+
+    for others in (0, 20):
+        assert has_mark(lambda file: file.update(u=h5py.ExternalLink("data.h5", "u")), others)
+        assert has_mark(lambda file: file.update({"ü" * 200: h5py.ExternalLink("data.h5", "u")}), others)
+    assert has_mark(lambda file: file.create_virtual_dataset("u", virtual("data.h5", "u")))
+    assert has_mark(lambda file: file.create_dataset("u", (4,), float, external="a.bin", track_order=in_order))
+    assert not has_mark(lambda file: file.create_dataset("u", data=np.ones((6, 7)), compression="gzip"))
 
 
 def test_ordinary_files_are_stamped_without_being_opened(tmp_path, monkeypatch):

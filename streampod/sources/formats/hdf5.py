@@ -1,7 +1,7 @@
 """HDF5 and NetCDF-4 files. h5py reads the metadata; values bypass it, and its lock, where they can."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache, lru_cache, partial
 from typing import Any
 
@@ -37,17 +37,29 @@ def open_hdf5(file: File, allowance: Allowance) -> Contents:
 def contents_of(root: h5py.Group, path: str, file: File | None, allowance: Allowance) -> Contents:
     """The datasets below `root`. `path` names them in messages, and `file` holds them, if it is on a disk."""
     netcdf = h5py.h5a.exists(root.id, b"_NCProperties") or path.endswith((".nc", ".nc4"))
+    load = lru_cache(RECENT)(partial(_load_variable, root, file, netcdf))
+    variables = LazyMapping(partial(_dataset_names, root, path, allowance), load)
     return Contents(
         path=path,
-        variables=LazyMapping(
-            partial(_dataset_names, root, path, allowance),
-            lru_cache(RECENT)(partial(_load_variable, root, file, netcdf)),
-        ),
+        variables=variables,
         group_attributes=lambda group: attributes_of(root[group] if group else root),
-        linked_files=partial(linked_files, root.id),
+        linked_files=partial(_linked_files, root, variables),
         stackable=not netcdf,
         held_bytes=_HELD_BYTES + _NAME_BYTES * len(root),
     )
+
+
+def _linked_files(root: h5py.Group, variables: Mapping[str, Variable], names: Sequence[str]) -> list[str]:
+    """A few variables are at hand, and show at once that their values lie in this file."""
+
+    def lies_here(variable: Variable) -> bool:
+        if isinstance(storage := variable.storage, Sliced):
+            return storage.chunks is not None and storage.array.id.fileno == root.id.fileno
+        return True
+
+    if len(names) < RECENT:
+        names = [name for name in names if name in variables and not lies_here(variables[name])]
+    return linked_files(root.id, names)
 
 
 def _links_below(root: h5py.Group, path: str, allowance: Allowance) -> list[bytes]:

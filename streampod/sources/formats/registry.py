@@ -5,12 +5,14 @@ To add one, write a module with `opener(options) -> Opener`, and list it in `FOR
 
 import importlib
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 from types import ModuleType
 
 from streampod.core.series import ReadOptions
 from streampod.sources.contents import Opener, blaming
 from streampod.sources.file_access import first_bytes, require_content
+from streampod.sources.formats.hdf5_link_marks import may_hold_links
 
 _SIGNATURE_BYTES = 64
 
@@ -28,7 +30,8 @@ class Format:
     # Above 0 where such files are often previews or logs beside the data. Of two, the higher is taken for the data.
     byproduct_rank: int = 0
     is_picture: bool = False  # a last axis of components holds colours
-    may_link: bool = False  # a small file may be nothing but a link; see `Contents.linked_files`
+    # Where a small file may be nothing but a link: a quick test of whether to open it for `Contents.linked_files`.
+    may_link: Callable[[str], bool] | None = None
     # Of files that only list their pieces. The reader's `piece_files(path)` names those, without decoding them.
     index_suffixes: tuple[str, ...] = ()
     # For adaptive grids within another format's files. Its reader has `recognises(path)` in place of an opener.
@@ -51,7 +54,7 @@ HDF5 = Format(
     reader=f"{_HERE}.hdf5_layout_cache",
     suffixes=(".h5", ".hdf5", ".hdf", ".he5", ".h5part"),
     signatures=(b"\x89HDF\r\n\x1a\n",),
-    may_link=True,
+    may_link=may_hold_links,
 )
 TIFF = Format(
     name="tiff",
@@ -90,7 +93,7 @@ FORMATS = [
         suffixes=(".mat",),
         signatures=(b"MATLAB ",),
         trusts_suffix=True,
-        may_link=True,
+        may_link=may_hold_links,
     ),
     Format(
         name="vtk",

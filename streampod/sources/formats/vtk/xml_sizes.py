@@ -16,7 +16,7 @@ from streampod.sources.strided import File
 from streampod.sources.text_sizes import count_words, counted
 
 _BLOCK_BYTES = 1 << 16
-_TAG = re.compile(rb"<(?:!--.*?--|(/?\w+)([^<>]*))>", re.DOTALL)
+_TAG = re.compile(rb"""<(?:!--.*?--|(/?\w+)((?:[^<>"']++|"[^"]*+"|'[^']*+')*+))>""", re.DOTALL)
 _ATTRIBUTE = re.compile(rb"""(\w+)\s*=\s*(?:"([^"]*)"|'([^']*)')""")
 _CELL_COUNTS = ("NumberOfCells", "NumberOfVerts", "NumberOfLines", "NumberOfStrips", "NumberOfPolys")
 _SECTIONS = (
@@ -117,22 +117,27 @@ class _Declarations:
         return self._stored_bytes(array) // _item_bytes(array)
 
     def _stored_bytes(self, array: _Tag) -> int:
-        """Binary data begin with their size or, if compressed, with the count and the size of their blocks."""
+        """Binary data begin with their size. Compressed ones have their blocks' count, their size, and the last's."""
+        if not self._settings.get("compressor"):
+            return self._header(array, 1)[0]
+        blocks, size, last_size = self._header(array, 3)
+        return (blocks - 1) * size + (last_size or size) if blocks else 0
+
+    def _header(self, array: _Tag, count: int) -> list[int]:
+        """The first `count` words of an array's binary data."""
         start, is_raw = array.end, False
         if array.attributes["format"] == "appended":
             appended = self.tags[-1]
             start = appended.end + self._bytes_from(appended.end).index(b"_") + 1 + int(array.attributes["offset"])
             is_raw = appended.attributes.get("encoding") == "raw"
         width = 8 if self._settings.get("header_type") == "UInt64" else 4
-        count = 2 if self._settings.get("compressor") else 1
         header = self._bytes_from(start)
         if not is_raw:
-            header = base64.b64decode(b"".join(header.split())[: 4 * -(-count * width // 3)].partition(b"<")[0] + b"==")
+            letters = b"".join(header.partition(b"<")[0].split())
+            header = base64.b64decode(letters[: 4 * math.ceil(count * width / 3)] + b"==")
         is_big = self._settings.get("byte_order") == "BigEndian"
-        words = [
-            int.from_bytes(header[k * width : (k + 1) * width], "big" if is_big else "little") for k in range(count)
-        ]
-        return math.prod(words)
+        words = (header[place : place + width] for place in range(0, count * width, width))
+        return [int.from_bytes(word, "big" if is_big else "little") for word in words]
 
     def _bytes_from(self, start: int) -> bytes:
         self._file.require(start)
