@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 from streampod.core.arrays import Floats
 from streampod.core.names import field_options, listing
 from streampod.core.series import Coordinate
-from streampod.errors import InputError
+from streampod.errors import BudgetError, InputError
+from streampod.sources.allowance import Allowance
 from streampod.sources.packing import PLAIN, Packing
-from streampod.sources.storage import Selection, Sliced, Storage
+from streampod.sources.storage import USUAL_READ_BYTES, Selection, Sliced, Storage
 
 UNNAMED = "data"
 """The name of the only array in a format that gives it none."""
@@ -26,9 +27,13 @@ RECENT = 16
 COMPONENT = "component"
 """The name that readers give to the axis of a vector's components, or of colours."""
 
+COLOURS = ("red", "green", "blue")
+
 
 @dataclass(slots=True, kw_only=True)
 class Variable:
+    """An array in a file or in memory, with what its format says about it."""
+
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     storage: Storage
@@ -40,19 +45,29 @@ class Variable:
     auxiliary: bool = False  # no field, unless it is asked for by name
     added_axis: bool = False  # axis 0 is time, and is not among the axes that the user sees and counts
     members: Sequence[str] = ()  # for a stack: the variable that holds each step
+    flaw: str = ""  # why the file counts as damaged, if this is taken as a field
 
     @property
     def is_real(self) -> bool:
+        """Whether the values are booleans, integers or floats."""
         return self.dtype.kind in "biuf"
 
     @property
     def fits_float32(self) -> bool:
+        """Whether float32 holds every value exactly."""
         return self.dtype.itemsize <= (4 if self.dtype.kind == "f" else 2) and not self.packing.rescales
 
+    @property
+    def chunk_bytes(self) -> int:
+        """What reading any part of it takes beyond the usual, because its chunks are large."""
+        return max(0, self.storage.read_bytes - USUAL_READ_BYTES)
+
     def read(self, selection: Selection, out: Floats) -> None:
+        """Fill `out` with the selected values, unpacked, and NaN for the missing ones."""
         self.storage.read(selection, out, self.packing)
 
     def values(self, selection: Selection | None = None) -> NDArray[np.float64]:
+        """The selected values, or all, in a new array."""
         selection = selection or tuple(map(range, self.shape))
         out = np.empty(tuple(map(len, selection)))
         if out.size:
@@ -61,14 +76,19 @@ class Variable:
 
 
 def in_memory(values: NDArray[Any], **metadata: Any) -> Variable:
+    """A variable for values that are decoded already. `metadata` are the other members of `Variable`."""
     return Variable(shape=values.shape, dtype=values.dtype, storage=Sliced(values), **metadata)
 
 
 @dataclass(slots=True, kw_only=True)
 class Contents:
+    """What a reader returns for one file."""
+
     path: str
     variables: Mapping[str, Variable]  # by their paths in the file, such as flow/u
     group_attributes: Callable[[str], Mapping[str, Any]] = lambda group: {}  # the root is ""
+    # The other files that the values of some variables lie in. The stamp covers them, so that a change is noticed.
+    linked_files: Callable[[Sequence[str]], Sequence[str]] = lambda names: ()
     unnamed: bool = False  # one array, called UNNAMED
     stackable: bool = False  # numbered variables or groups may be the steps of a series
     time: float = math.nan  # where the format has a place of its own for it
@@ -81,6 +101,17 @@ class Contents:
     coordinate_units: Mapping[str, str] = field(default_factory=dict)
     cells: Mapping[str, NDArray[Any]] = field(default_factory=dict)
     may_move: bool = False  # a mesh that deforms keeps its points' identity
+    allowance: Allowance = field(default_factory=Allowance)  # that it was opened with; no reader need set this
+
+    def require_room(self, what: str, variable: Variable, value_bytes: int) -> None:
+        """Ask for `value_bytes` for each value of a variable that is about to be read whole, such as the times."""
+        count = math.prod(variable.shape)
+        subject = f"the {count:,} values of {what} in {self.path}"
+        self.allowance.require(subject, value_bytes * count + variable.chunk_bytes)
+
+
+Opener = Callable[[str, Allowance], Contents]
+"""Opens the file at a path. Before it allocates much, it tells the allowance."""
 
 
 class LazyMapping(Mapping[str, Any]):
@@ -104,16 +135,20 @@ class LazyMapping(Mapping[str, Any]):
 
 
 def vector_components(name: str, count: int) -> tuple[str, ...]:
+    """The names U_x, U_y, U_z for a vector U; none for a tensor."""
     return tuple(f"{name}_{axis}" for axis in "xyz"[:count]) if count <= 3 else ()
 
 
 def several_fields(path: str, names: Sequence[str]) -> InputError:
+    """The error for a file in which the user must choose among the fields `names`."""
     return InputError(
-        f"{path} holds several fields: {listing(names, 30)}. Choose one or more, like {field_options(names)}."
+        f"{path} holds several fields: {listing(names, 30)}. Choose one or more, like {field_options(names)}.",
+        remedies=["fields"],
     )
 
 
 def damaged(path: str, cause: object) -> InputError:
+    """The error for a file that breaks the rules of its format."""
     return InputError(f"{path} is damaged or truncated ({cause}). Copy or write it again, or leave it out.")
 
 
@@ -128,3 +163,14 @@ def blaming(path: str) -> Iterator[None]:
         if isinstance(error, OSError) and error.errno not in (None, 0, errno.EINVAL, errno.ENOENT, errno.EACCES):
             raise
         raise damaged(path, str(error) or type(error).__name__) from error
+
+
+@contextmanager
+def passing_over_bad_input() -> Iterator[None]:
+    """For a look ahead: a bad file is reported when its turn comes. A cap that is too small is no fault of the file."""
+    try:
+        yield
+    except BudgetError:
+        raise
+    except InputError:
+        pass

@@ -1,76 +1,24 @@
 """Files as the origin of a series: each is opened by the reader for its format."""
 
-import importlib
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 from streampod.core.series import Input, ReadOptions
-from streampod.core.time_selection import Place
-from streampod.core.trees import TreeSeries
-from streampod.errors import InputError
+from streampod.errors import BudgetError, InputError, detached
 from streampod.runtime.budget import Budget
-from streampod.sources.contents import Contents, blaming
-from streampod.sources.discovery.files import FileSet, describe_input
-from streampod.sources.formats import registry
+from streampod.sources.allowance import Allowance, BeyondPlan, job_bytes
+from streampod.sources.contents import Contents, Opener, blaming, passing_over_bad_input
+from streampod.sources.discovery.file_states import FileState, input_of, linked_states, state_of
+from streampod.sources.discovery.files import FileSet, Group, describe_input
+from streampod.sources.file_access import require_content
+from streampod.sources.formats.registry import Format, format_by_suffix, format_of
+from streampod.sources.interpret.open_input import OpenInput
 from streampod.sources.interpret.spec import ReadSpec
-
-Opener = Callable[[str], Contents]
-
-# Each of these modules has `opener(options) -> Opener`, and is imported only when its format turns up.
-_MODULES = {
-    "hdf5": "hdf5_layout_cache",
-    "netcdf": "netcdf",
-    "npy": "numpy_files",
-    "npz": "numpy_files",
-    "raw": "raw",
-    "zarr": "zarr_stores",
-    "matlab": "matlab",
-    "image": "images",
-    "tiff": "images",
-    "vtk": "vtk.files",
-    "foam": "foam",
-    "table": "text.tables",
-}
-
-
-def kind_of(path: str, options: ReadOptions) -> str:
-    by_suffix = registry.kind_by_suffix(path)
-    if not os.path.isdir(path) and not registry.first_bytes(path, 1):
-        raise empty_file(path)
-    by_content = registry.kind_by_content(path)
-    if options.shape and not (by_content and by_content == by_suffix):
-        return "raw"
-    if by_suffix == "matlab":
-        return by_suffix
-    kind = by_content or ("zarr" if os.path.isdir(path) else by_suffix)
-    return kind if kind in _MODULES else "table"
-
-
-def empty_file(path: str) -> InputError:
-    return InputError(f"{path} is empty. Copy or write it again, or leave it out.")
-
-
-def opener_for(path: str, options: ReadOptions, kind: str | None = None) -> Opener:
-    module = importlib.import_module(f"streampod.sources.formats.{_MODULES[kind or kind_of(path, options)]}")
-    return module.opener(options)
-
-
-def open_trees(files: FileSet, options: ReadOptions, budget: Budget, place: Place | None) -> TreeSeries | None:
-    """The files as a series on adaptive grids, if that is what they hold."""
-    first = files.groups[0][0]
-    if files.kind or kind_of(first, options) != "hdf5":
-        return None
-    from streampod.sources.formats.hdf5 import is_wabbit
-
-    with blaming(first):
-        if not is_wabbit(first):
-            return None
-    from streampod.sources.wabbit_series import open_wabbit
-
-    return open_wabbit(files, options, place)
+from streampod.sources.link_survey import LinkSurvey, looks_like_link
 
 
 class FileOrigin:
@@ -82,7 +30,9 @@ class FileOrigin:
     def __init__(self, files: FileSet, options: ReadOptions, budget: Budget) -> None:
         self._files, self._budget = files, budget
         self._options = options
-        self._openers: dict[tuple[int, str | None], Opener] = {}
+        self._openers: dict[tuple[int, Format | None], Opener] = {}
+        self._formats: dict[int, Format] = {}  # of each column's first file
+        self._links = LinkSurvey(len(files.groups))
         self.column_fields: Sequence[str] = files.fields
         self.keep_order = files.keep_order
         self.notices = files.notices
@@ -93,29 +43,91 @@ class FileOrigin:
     def name(self, number: int) -> str:
         return self._files.groups[number][0]
 
-    def open(self, number: int) -> list[Contents]:
-        opened = [self._open(column, path) for column, path in enumerate(self._files.groups[number])]
+    def open(self, number: int, allowance: Allowance) -> list[Contents]:
+        opened, refusal = [], None
+        for column, path in enumerate(self._files.groups[number]):
+            try:
+                opened.append(self._open(column, path, allowance))
+            except BeyondPlan:
+                raise
+            except BudgetError as error:
+                refusal = detached(error)  # the further files add their needs, so that the last refusal covers all
+        if refusal:
+            raise refusal
         times = self._files.times
         return opened if times is None else [replace(contents, time=times[number]) for contents in opened]
 
-    def _open(self, column: int, path: str) -> Contents:
-        key = column, registry.kind_by_suffix(path)
+    def _open(self, column: int, path: str, allowance: Allowance) -> Contents:
+        key = column, format_by_suffix(path)
         try:
             with blaming(path):
                 if key not in self._openers:
-                    self._openers[key] = opener_for(path, self._options, self._files.kind)
-                return self._openers[key](path)
+                    file_format = self._files.format or format_of(path, self._options)
+                    self._formats.setdefault(column, file_format)
+                    self._openers[key] = file_format.opener(self._options)
+                contents = self._openers[key](path, allowance)
         except InputError:
-            # An absent or empty file is the plainer cause.
-            if not os.path.isdir(path) and not registry.first_bytes(path, 1):
-                raise empty_file(path) from None
+            require_content(path)  # an absent or empty file is the plainer cause
             raise
+        contents.allowance = allowance
+        return contents
+
+    def require_largest(self) -> None:
+        """Raise the budget's refusal of the input with the most bytes, if there are several and it refuses that one."""
+        sizes = [0] * len(self)
+        for number in range(len(self)):
+            with passing_over_bad_input():
+                sizes[number] = self.size(number)
+        if max(sizes) > min(sizes):
+            with passing_over_bad_input():
+                self.open(sizes.index(max(sizes)), self._new_allowance())
+
+    def _new_allowance(self) -> Allowance:
+        return Allowance(self._budget, job=job_bytes(len(self), len(self)))
 
     def guard(self, number: int) -> AbstractContextManager[Any]:
         return blaming(" or ".join(self._files.groups[number]))
 
+    def note_links(self, number: int, opened: OpenInput) -> None:
+        self._links.record(number, linked_states(opened.linked_files()))
+
     def describe(self, number: int, spec: ReadSpec, steps: range) -> Input:
-        return describe_input(self._files.groups[number], len(steps))
+        group = self._files.groups[number]
+        states = [state_of(path) for path in group]
+        if self._links.should_open(number, self._may_be_link(group, states)):
+            with passing_over_bad_input(), self.guard(number):
+                self.note_links(number, OpenInput(spec, self.open(number, self._new_allowance())))
+        linked = self._links.states(number)
+        return input_of(
+            group, states, len(steps), [*linked, *self._piece_states(group)] if self._has_pieces else linked
+        )
+
+    def _may_be_link(self, group: Group, states: Sequence[FileState]) -> bool:
+        for column, state in enumerate(states):
+            may_link = self._formats[column].may_link
+            if may_link and looks_like_link(state.size, self._usual_sizes[column]):
+                with passing_over_bad_input():
+                    if may_link(group[column]):
+                        return True
+        return False
+
+    @cached_property
+    def _has_pieces(self) -> bool:
+        return any(each.index_suffixes for each in self._formats.values())
+
+    @cached_property
+    def _usual_sizes(self) -> list[int]:
+        """For each column, the larger of its first and last file: a fluid at rest compresses to nothing."""
+        ends = zip(self._files.groups[0], self._files.groups[-1], strict=True)
+        return [max(os.path.getsize(path) if os.path.exists(path) else 0 for path in paths) for paths in ends]
+
+    def _piece_states(self, group: Group) -> list[str]:
+        states: list[str] = []
+        for column, path in enumerate(group):
+            if path.lower().endswith(self._formats[column].index_suffixes):
+                with passing_over_bad_input(), blaming(path):
+                    states += linked_states(self._formats[column].load_reader().piece_files(path))
+        return states
 
     def size(self, number: int) -> int:
         return describe_input(self._files.groups[number]).size

@@ -12,7 +12,9 @@ from numpy.typing import NDArray
 
 from streampod.core.series import Input
 from streampod.errors import InputError
+from streampod.sources.allowance import Allowance
 from streampod.sources.contents import UNNAMED, Contents, Variable
+from streampod.sources.interpret.open_input import OpenInput
 from streampod.sources.interpret.spec import ReadSpec
 from streampod.sources.interpret.variables import VariableIndex
 from streampod.sources.object_stamps import joined, library_of, stamp_of
@@ -22,6 +24,7 @@ from streampod.sources.strided import File, Strided
 
 
 def contents_of(value: Any, label: str) -> Contents:
+    """An array or a collection of arrays, as if it were a file named `label`."""
     library = library_of(value)
     if library == "xarray" and hasattr(value, "coords"):
         return _xarray_contents(value, label)
@@ -49,7 +52,7 @@ def _h5py_contents(value: Any, label: str) -> Contents:
     file = File(value.file.filename) if on_disk else None
     if hasattr(value, "dtype"):
         return Contents(path=label, variables={UNNAMED: hdf5.variable_of(value, file)}, unnamed=True)
-    return hdf5.contents_of(value, label, file)
+    return hdf5.contents_of(value, label, file, Allowance())
 
 
 def _xarray_contents(value: Any, label: str) -> Contents:
@@ -147,20 +150,23 @@ class ObjectOrigin:
     def name(self, number: int) -> str:
         return self._label
 
-    def open(self, number: int) -> list[Contents]:
-        return [self._contents]
+    def open(self, number: int, allowance: Allowance) -> list[Contents]:
+        return [replace(self._contents, allowance=allowance)]
 
     def guard(self, number: int) -> AbstractContextManager[Any]:
         return nullcontext()  # what the caller's own object raises is the caller's to see
+
+    def note_links(self, number: int, opened: OpenInput) -> None:
+        pass  # `describe` looks at the one input itself
 
     def size(self, number: int) -> int:
         return 0
 
     def describe(self, number: int, spec: ReadSpec, steps: range) -> Input:
         variables, stamps, size = VariableIndex(self._contents, alone=True), [], 0
-        for pick in spec.picks:
-            variable, time = variables[pick.name], pick.roles.time
+        for field in spec.fields:
+            variable, time = variables[field.name], field.roles.time
             count = math.prod(variable.shape) // (1 if time is None else variable.shape[time])
             size += variable.dtype.itemsize * count * len(steps)
-            stamps.append(stamp_of(self._value, pick.name, variable, time, steps))
+            stamps.append(stamp_of(self._value, field, variable, steps))
         return Input(self._label, joined(stamps), len(steps), size)

@@ -15,6 +15,9 @@ from streampod.sources.packing import Packing
 SLAB_BYTES = 1 << 20
 """The size of a temporary: large enough for a disk, and small enough for the processor's cache."""
 
+USUAL_READ_BYTES = 4 * SLAB_BYTES
+"""The most that a read allocates, unless a chunk is larger than a slab."""
+
 _CHUNK_OVERHEAD_BYTES = 4096  # a library's bookkeeping for each chunk of one read, however small the chunk
 
 Selection = tuple[range, ...]
@@ -22,6 +25,8 @@ Selection = tuple[range, ...]
 
 
 class Storage(ABC):
+    """Where a variable's values lie, and what reading them costs."""
+
     chunks: tuple[int, ...] | None = None  # the tiles that are decoded whole
     strides: tuple[int, ...] | None = None  # where there are no such tiles: bytes between neighbours
     read_bytes: int = 3 * SLAB_BYTES
@@ -32,6 +37,7 @@ class Storage(ABC):
 
 
 def as_slice(indices: range) -> slice:
+    """The slice that takes these indices."""
     return slice(indices.start, indices[-1] + 1, indices.step)
 
 
@@ -80,11 +86,12 @@ class Sliced(Storage):
         self.itemsize = max(1, np.dtype(array.dtype).itemsize)
         if chunks:
             # The chunk as stored, decoded, and cut to the selection.
-            self.read_bytes = 4 * max(SLAB_BYTES, self.itemsize * math.prod(chunks))
+            self.read_bytes = max(USUAL_READ_BYTES, 4 * self.itemsize * math.prod(chunks))
         elif isinstance(array, np.ndarray):
             self.strides = tuple(map(abs, array.strides))
 
     def load(self, index: tuple[slice, ...]) -> NDArray[Any]:
+        """The stored numbers of one slab."""
         return np.asanyarray(self.array[index])
 
     def read(self, selection: Selection, out: Floats, packing: Packing) -> None:

@@ -2,7 +2,6 @@
 
 import glob
 import os
-import stat
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -10,47 +9,63 @@ from typing import Any
 
 from streampod.core.names import listing, natural_order
 from streampod.core.series import Input, ReadOptions
-from streampod.core.stamps import Stamp, file_state
+from streampod.core.wording import option, spoken
 from streampod.errors import InputError
+from streampod.runtime.budget import UNLIMITED, Budget
+from streampod.sources.allowance import Allowance, job_bytes
 from streampod.sources.discovery import indexes, name_patterns
+from streampod.sources.discovery.file_states import input_of, state_of
 from streampod.sources.discovery.non_data_files import of_one_format
-from streampod.sources.formats import registry
+from streampod.sources.file_access import first_bytes, unreadable
+from streampod.sources.formats.foam_cases import is_foam_case
+from streampod.sources.formats.registry import FOAM, Format, format_of_folder
 from streampod.sources.plaintext import decoded, plain_bytes
+from streampod.sources.text_sizes import count_lines, counted
+
+_LIST_HEAD_BYTES = 1 << 15
 
 Group = tuple[str, ...]
-"""The absolute paths that hold one run of snapshots: one file, or one for each field."""
+"""The absolute paths of one input: one file, or one for each field."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class FileSet:
+    """The files of a series, in order."""
+
     groups: list[Group]
     fields: tuple[str, ...] = ()  # a name for each path of a group, where the files' names or lists give them
     keep_order: bool = False
     notices: list[str] = field(default_factory=list)
     times: Sequence[float] | None = None  # of each group, where an index of the files records them
-    kind: str | None = None  # the format, where the files do not show it themselves
+    format: Format | None = None  # where the files do not show it themselves
 
 
-def find_files(inputs: Any, options: ReadOptions) -> FileSet:
+def find_files(inputs: Any, options: ReadOptions, budget: Budget = UNLIMITED) -> FileSet:
     """Resolve paths, folders and globs, or `options.lists`. No file of the series is opened."""
-    given = as_paths(inputs)
+    given, allowance = as_paths(inputs), Allowance(budget, job=job_bytes(0, 0))
     if options.lists:
         if given:
-            raise InputError(f"Both --list and inputs ({listing(given, 3)}) are given. Use one or the other.")
-        return _from_lists(options)
+            raise InputError(
+                f"Both {option('lists')} and inputs ({listing(given, 3)}) are given. Use one or the other.",
+                remedies=["lists"],
+            )
+        return _from_lists(options, allowance)
     if not given:
-        raise InputError("No input is given. Name files, a folder or a quoted glob, or use --list.")
+        raise InputError(
+            f"No input is given. Name files, a folder or a quoted glob, or use {option('lists')}.", remedies=["lists"]
+        )
     case = os.path.abspath(os.path.expanduser(given[0]))
     case = os.path.dirname(case) if case.endswith(".foam") else case
-    if len(given) == 1 and indexes.is_foam_case(case):
+    if len(given) == 1 and is_foam_case(case):
         passed: list[str] = []
         fields, timeline = indexes.foam_timeline(case, options.fields, passed)
-        return _from_timeline(timeline, fields=fields, notices=passed, kind="foam")
+        return _from_timeline(timeline, fields=fields, notices=passed, format=FOAM)
     found, named = _expand(given)
     if collections := _collections(found):
-        return _from_timeline([entry for path in collections for entry in indexes.pvd_timeline(path)])
+        return _from_timeline([entry for path in collections for entry in indexes.pvd_timeline(path, allowance)])
+    indexes.require_paths(allowance, f"the names in {listing(given, 3)}", len(found))
     paths = natural_order(of_one_format(found, named, options, listing(given, 3)))
-    by_name = name_patterns.families_of(paths)
+    by_name = name_patterns.sequences_of(paths)
     wanted = options.fields or name_patterns.only_vector(by_name)
     columns = name_patterns.columns_for(wanted, paths, by_name)
     if columns and (len(columns) > 1 or not _are_all_lone(by_name, paths, named)):
@@ -58,10 +73,10 @@ def find_files(inputs: Any, options: ReadOptions) -> FileSet:
     else:
         groups, fields = [(path,) for path in name_patterns.only_series(paths, by_name, named, options.fields)], ()
     used = {path for group in groups for path in group}
-    strays = natural_order(os.path.basename(path) for path in found if path not in used)
-    notices = [f"Passed over, as no part of the series: {listing(strays, 5)}."] if strays else []
+    passed_over = natural_order(os.path.basename(path) for path in found if path not in used)
+    notices = [f"Passed over, as no part of the series: {listing(passed_over, 5)}."] if passed_over else []
     if not fields and len(by_name) > 1 and max(map(len, by_name)) > 1:
-        odd = [os.path.basename(family[0]) for family in by_name if len(family) == 1 and family[0] in used]
+        odd = [os.path.basename(sequence[0]) for sequence in by_name if len(sequence) == 1 and sequence[0] in used]
         notices += [f"Taken as part of the series, though named unlike the rest: {listing(odd, 5)}."] if odd else []
     return FileSet(groups=groups, fields=fields, notices=notices)
 
@@ -73,42 +88,26 @@ def _from_timeline(timeline: indexes.Timeline, **details: Any) -> FileSet:
 def _collections(found: dict[str, bool]) -> list[str]:
     """The .pvd files to go by."""
     paths = natural_order(path for path in found if path.lower().endswith(".pvd"))
-    if len(paths) > 1 and len(name_patterns.families_of(paths)) > 1:
+    if len(paths) > 1 and len(name_patterns.sequences_of(paths)) > 1:
         raise InputError(f"{listing(paths)} may be different series. Name one of them.")
     return paths
 
 
-def _are_all_lone(by_name: list[name_patterns.Family], paths: list[str], named: set[str]) -> bool:
+def _are_all_lone(by_name: list[name_patterns.FileSequence], paths: list[str], named: set[str]) -> bool:
     """Files that the user named, each unlike the others: one of them having the field's name drops none."""
     return len(by_name) == len(paths) > 1 and named.issuperset(paths)
 
 
 def as_paths(inputs: Any) -> list[str]:
+    """One path, several or None, as a list."""
     if inputs is None:
         return []
     return [os.fspath(path) for path in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
 
 
 def describe_input(group: Group, steps: int = 1) -> Input:
-    """The record by which a changed file is noticed."""
-    states = [_size_and_time(path) for path in group]
-    stamp = Stamp(" ".join(file_state(size, modified) for size, modified in states))
-    return Input(group[0], stamp, steps, sum(size for size, _ in states))
-
-
-def _size_and_time(path: str) -> tuple[int, int]:
-    try:
-        status = os.stat(path)
-    except (FileNotFoundError, PermissionError, NotADirectoryError) as error:
-        raise registry.unreadable(path, error) from None
-    if not stat.S_ISDIR(status.st_mode):
-        return status.st_size, status.st_mtime_ns
-    size = modified = 0
-    for folder, _, names in os.walk(path):
-        for name in names:
-            member_size, member_modified = _size_and_time(os.path.join(folder, name))
-            size, modified = size + member_size, max(modified, member_modified)
-    return size, modified
+    """The record by which a changed file is noticed. No file is opened, so links within files are not followed."""
+    return input_of(group, [state_of(path) for path in group], steps)
 
 
 def _expand(given: list[str]) -> tuple[dict[str, bool], set[str]]:
@@ -121,7 +120,7 @@ def _expand(given: list[str]) -> tuple[dict[str, bool], set[str]]:
             raise InputError(f"{entry} {cause}. Check the path; it starts from {os.getcwd()} unless it is absolute.")
         matched |= {os.path.abspath(match): os.path.isdir(match) for match in matches}
     # folder/* means the folder's files, like the folder itself, and not those of its subfolders.
-    folders = [path for path, is_folder in matched.items() if is_folder and not registry.is_zarr(path)]
+    folders = [path for path, is_folder in matched.items() if is_folder and not format_of_folder(path)]
     with_files = {os.path.dirname(path) for path, is_folder in matched.items() if not is_folder}
     starred = {
         parent
@@ -141,11 +140,11 @@ def _members(folder: str) -> dict[str, bool]:
         with os.scandir(folder) as entries:
             return {entry.path: entry.is_dir() for entry in entries if not entry.name.startswith((".", "~$"))}
     except PermissionError as error:
-        raise registry.unreadable(folder, error) from None
+        raise unreadable(folder, error) from None
 
 
-def _from_lists(options: ReadOptions) -> FileSet:
-    columns = [_read_list(os.path.abspath(os.path.expanduser(path))) for path in options.lists]
+def _from_lists(options: ReadOptions, allowance: Allowance) -> FileSet:
+    columns = [_read_list(os.path.abspath(os.path.expanduser(path)), allowance) for path in options.lists]
     name_patterns.require_equal_counts(options.lists, columns)
     fields = options.fields
     if len(columns) == 1:
@@ -158,14 +157,36 @@ def _from_lists(options: ReadOptions) -> FileSet:
         if len(set(fields)) < len(fields):
             fields = tuple(f"{name}_{place}" for place, name in enumerate(fields))
     elif len(fields) != len(columns):
-        raise InputError(f"There are {len(columns)} lists but {len(fields)} fields. Give one --field for each --list.")
+        advice = spoken(shell=f"one {option('fields')} for each {option('lists')}", python="one field for each list")
+        raise InputError(
+            f"There are {len(columns)} lists but {len(fields)} fields. Give {advice}.", remedies=["fields", "lists"]
+        )
     return FileSet(groups=list(zip(*columns, strict=True)), fields=fields, keep_order=True)
 
 
-def _read_list(path: str) -> list[str]:
-    """One path a line, from the list's folder or else from the working folder."""
+def _read_list(path: str, allowance: Allowance) -> list[str]:
+    """The files that a list names."""
+    head = first_bytes(path, _LIST_HEAD_BYTES)
+    if len(head) == _LIST_HEAD_BYTES:
+        lines = _lines_of(head)
+        _listed_paths(
+            path, lines[:-1] or lines
+        )  # a large file of data, given by mistake, needs no memory to be refused
+        indexes.require_paths(allowance, path, counted(path, count_lines), os.path.getsize(path))
+    paths = _listed_paths(path, _lines_of(first_bytes(path, -1)))
+    if not paths:
+        raise InputError(f"{path} lists no files. Write one path on each line.")
+    return paths
+
+
+def _lines_of(content: bytes) -> list[str]:
+    return decoded(plain_bytes(content)).splitlines()
+
+
+def _listed_paths(path: str, lines: list[str]) -> list[str]:
+    """One path a line, from the folder of the list `path` or else from the working folder."""
     paths = []
-    for number, line in enumerate(decoded(plain_bytes(registry.first_bytes(path, -1))).splitlines(), 1):
+    for number, line in enumerate(lines, 1):
         entry = line.strip().rstrip(",;").strip().strip("\"'")
         if not entry or entry.startswith("#"):
             continue
@@ -182,6 +203,4 @@ def _read_list(path: str) -> list[str]:
                 "A list has one path a line, absolute or from the list's folder; start other lines with #."
             )
         paths.append(os.path.abspath(place))
-    if not paths:
-        raise InputError(f"{path} lists no files. Write one path on each line.")
     return paths

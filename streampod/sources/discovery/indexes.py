@@ -7,17 +7,29 @@ from collections.abc import Sequence
 from xml.etree import ElementTree
 
 from streampod.core.names import listing
+from streampod.core.wording import option
 from streampod.errors import InputError
+from streampod.sources.allowance import INPUT_BYTES, SNAPSHOT_BYTES, Allowance
 from streampod.sources.contents import blaming, several_fields
+from streampod.sources.formats.foam_cases import foam_file, foam_times
+from streampod.sources.text_sizes import counted
 
 Timeline = list[tuple[float, tuple[str, ...]]]
 
-_TIME_FOLDER = re.compile(r"-?\d+(\.\d*)?([eE][+-]?\d+)?")
+_PATH_BYTES = 900  # a path with its key for sorting, or its element of XML, and its record
 _GEOMETRY_FIELDS = ("C", "Cx", "Cy", "Cz", "V")
 
 
-def pvd_timeline(path: str) -> Timeline:
+def require_paths(allowance: Allowance, subject: str, count: int, text_bytes: int = 0) -> None:
+    """Ask for room for that many inputs, which are named in a text of `text_bytes`."""
+    needed = _PATH_BYTES * count + 4 * text_bytes
+    allowance.require(subject, needed, (INPUT_BYTES + SNAPSHOT_BYTES) * count)
+
+
+def pvd_timeline(path: str, allowance: Allowance) -> Timeline:
+    """The files that a ParaView collection lists, each with its time."""
     with blaming(path):
+        require_paths(allowance, path, counted(path, lambda block: block.count(b"<")), os.path.getsize(path))
         entries = list(ElementTree.parse(path).iter("DataSet"))
         timeline: Timeline = [
             (
@@ -33,20 +45,6 @@ def pvd_timeline(path: str) -> Timeline:
     return timeline
 
 
-def is_foam_case(folder: str) -> bool:
-    has_settings = any(os.path.isdir(os.path.join(folder, name)) for name in ("system", "constant"))
-    return has_settings and any(_TIME_FOLDER.fullmatch(name) or name == "processor0" for name in os.listdir(folder))
-
-
-def foam_times(case: str) -> list[tuple[float, str]]:
-    folders = [(float(name), os.path.join(case, name)) for name in os.listdir(case) if _TIME_FOLDER.fullmatch(name)]
-    return sorted(entry for entry in folders if os.path.isdir(entry[1]))
-
-
-def foam_file(folder: str, name: str) -> str | None:
-    return next(filter(os.path.isfile, (os.path.join(folder, name + suffix) for suffix in ("", ".gz"))), None)
-
-
 def foam_timeline(case: str, fields: Sequence[str], notices: list[str]) -> tuple[tuple[str, ...], Timeline]:
     """The fields, and their files at each time."""
     times, first_part = foam_times(case), os.path.join(case, "processor0")
@@ -58,7 +56,10 @@ def foam_timeline(case: str, fields: Sequence[str], notices: list[str]) -> tuple
         raise several_fields(case, candidates)
     fields = tuple(fields or candidates)
     if not all(any(foam_file(folder, name) for _, folder in times) for name in fields) or not fields:
-        raise InputError(f"{case} has no field {listing(fields)}. It holds {listing(present, 30)}. Check --field.")
+        raise InputError(
+            f"{case} has no field {listing(fields)}. It holds {listing(present, 30)}. Check {option('fields')}.",
+            remedies=["fields"],
+        )
     # Fields that the solver derives are absent from the initial conditions.
     if len(times) > 1 and not all(foam_file(times[0][1], name) for name in fields):
         notices.append(f"Passed over, as it lacks a field: {times.pop(0)[1]}.")

@@ -1,8 +1,7 @@
 """HDF5 and NetCDF-4 files. h5py reads the metadata; values bypass it, and its lock, where they can."""
 
 import math
-import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache, lru_cache, partial
 from typing import Any
 
@@ -11,66 +10,88 @@ import numpy as np
 
 from streampod.core.attributes import text_of
 from streampod.errors import InputError, import_extra
+from streampod.sources.allowance import SNAPSHOT_BYTES, Allowance
 from streampod.sources.contents import RECENT, Contents, LazyMapping, Variable
 from streampod.sources.formats.hdf5_chunks import Inflating, can_inflate
+from streampod.sources.formats.hdf5_files import make_room_for_names, open_root
+from streampod.sources.formats.hdf5_links import linked_files, require_sources
+from streampod.sources.inflated import DEFLATE_RATIO
 from streampod.sources.packing import packing_of
 from streampod.sources.storage import Sliced, Storage
 from streampod.sources.strided import File, Strided, dense_strides
 
-_METADATA_CACHE_BYTES = 1 << 18  # as on disk; in memory it is some times larger
 _HELD_BYTES = 3 << 20
 _NAME_BYTES = 200  # what a listed name costs
+_SORTED_NAME_BYTES = 600  # and at the peak of finding the steps among the names
+_STORED_NAME_BYTES = 16  # as is usual in a file
+_FEW_NAMES = 10_000
+_MANY_VALUES = 1 << 26
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
 
-@cache
-def _access_list() -> Any:
-    access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
-    access.set_file_locking(False, True)  # a solver may still have the file open, and some file systems have no locks
-    access.set_cache(0, 1, 0, 1.0)  # reads follow the chunks, so a cache of them would only cost memory
-    config = access.get_mdc_config()
-    config.set_initial_size = True
-    config.min_size = config.initial_size = config.max_size = _METADATA_CACHE_BYTES
-    access.set_mdc_config(config)
-    return access
+def open_hdf5(file: File, allowance: Allowance) -> Contents:
+    """The contents of an HDF5 file, through the library."""
+    return contents_of(open_root(file.path), file.path, file, allowance)
 
 
-def open_root(path: str) -> h5py.Group:
-    """The file stays open while any object in it is referred to."""
-    try:
-        identifier = h5py.h5f.open(os.fsencode(path), h5py.h5f.ACC_RDONLY, _access_list())
-    except OSError as error:
-        if "locking" not in str(error) and "already open" not in str(error):
-            raise
-        identifier = h5py.File(path, "r").id  # this process has it open already, with other settings
-    return h5py.Group(h5py.h5g.open(identifier, b"/"))
-
-
-def is_wabbit(path: str) -> bool:
-    root = open_root(path)
-    return "blocks" in root and ("block_treecode" in root or "block_treecode_num" in root)
-
-
-def open_hdf5(file: File) -> Contents:
-    return contents_of(open_root(file.path), file.path, file)
-
-
-def contents_of(root: h5py.Group, path: str, file: File | None) -> Contents:
+def contents_of(root: h5py.Group, path: str, file: File | None, allowance: Allowance) -> Contents:
+    """The datasets below `root`. `path` names them in messages, and `file` holds them, if it is on a disk."""
     netcdf = h5py.h5a.exists(root.id, b"_NCProperties") or path.endswith((".nc", ".nc4"))
+    load = lru_cache(RECENT)(partial(_load_variable, root, file, netcdf))
+    variables = LazyMapping(partial(_dataset_names, root, path, allowance), load)
     return Contents(
         path=path,
-        variables=LazyMapping(
-            partial(_dataset_names, root), lru_cache(RECENT)(partial(_load_variable, root, file, netcdf))
-        ),
+        variables=variables,
         group_attributes=lambda group: attributes_of(root[group] if group else root),
+        linked_files=partial(_linked_files, root, variables),
         stackable=not netcdf,
         held_bytes=_HELD_BYTES + _NAME_BYTES * len(root),
     )
 
 
-def _dataset_names(root: h5py.Group) -> list[str]:
+def _linked_files(root: h5py.Group, variables: Mapping[str, Variable], names: Sequence[str]) -> list[str]:
+    """A few variables are at hand, and show at once that their values lie in this file."""
+
+    def lies_here(variable: Variable) -> bool:
+        if isinstance(storage := variable.storage, Sliced):
+            return storage.chunks is not None and storage.array.id.fileno == root.id.fileno
+        return True
+
+    if len(names) < RECENT:
+        names = [name for name in names if name in variables and not lies_here(variables[name])]
+    return linked_files(root.id, names)
+
+
+def _links_below(root: h5py.Group, path: str, allowance: Allowance) -> list[bytes]:
+    """The paths of all links. If there are many, they are counted first, to ask for the memory."""
     links: list[bytes] = []
+    count = 0
+
+    def add_a_few(link: bytes) -> bool | None:
+        links.append(link)
+        return len(links) > _FEW_NAMES or None  # True ends the visit
+
+    def add_to_count(link: bytes) -> None:
+        nonlocal count
+        count += 1
+
+    def make_room(names: int) -> None:
+        needed = _SORTED_NAME_BYTES * names
+        allowance.require(f"the names in {path}", needed, needed + (_NAME_BYTES + SNAPSHOT_BYTES) * names)
+        make_room_for_names(root.id, _STORED_NAME_BYTES * names)
+
+    if len(root) < _FEW_NAMES and not root.id.links.visit(add_a_few):
+        return links
+    make_room(2 * len(root))  # a step is often a group with a dataset
+    root.id.links.visit(add_to_count)
+    make_room(count)
+    links.clear()
     root.id.links.visit(links.append)
+    return links
+
+
+def _dataset_names(root: h5py.Group, path: str, allowance: Allowance) -> list[str]:
+    links = _links_below(root, path, allowance)
     names = []
     for link in links:
         try:
@@ -91,7 +112,7 @@ def _is_bare_dimension(dataset: h5py.Dataset) -> bool:
 
 
 def attributes_of(item: h5py.HLObject) -> Mapping[str, Any]:
-    """Values are read on demand: most are never needed."""
+    """The attributes of a group or dataset. Values are read on demand: most are never needed."""
     names: list[bytes] = []
     h5py.h5a.iterate(item.id, names.append)
     listed = [name.decode(errors="replace") for name in names]
@@ -122,7 +143,7 @@ def _load_variable(root: h5py.Group, file: File | None, netcdf: bool, name: str)
 
 
 def variable_of(dataset: h5py.Dataset, file: File | None, netcdf: bool = False) -> Variable:
-    """With `file`, which holds the dataset, contiguous values are read from it directly."""
+    """The dataset as a variable. With `file`, which holds it, contiguous values are read from that directly."""
     attributes = attributes_of(dataset)
     shape = dataset.shape if dataset.shape is not None else (0,)
     return Variable(
@@ -132,9 +153,20 @@ def variable_of(dataset: h5py.Dataset, file: File | None, netcdf: bool = False) 
         axes=_axis_names(dataset, attributes),
         attributes=attributes,
         packing=packing_of(attributes, dataset.dtype, netcdf=netcdf),
+        flaw=f"declares the shape {shape}, but no value was written" if is_unwritten(dataset.id, shape) else "",
         # In plain HDF5, snapshots are often made extensible for no reason.
         record_axis=dataset.maxshape.index(None) if netcdf and None in (dataset.maxshape or ()) else None,
     )
+
+
+def is_unwritten(dataset: h5py.h5d.DatasetID, shape: tuple[int, ...]) -> bool:
+    """Whether it declares far more values than its file could hold, and has none. HDF5 would make them all up."""
+    count = math.prod(shape)
+    if count < _MANY_VALUES or count < DEFLATE_RATIO * h5py.h5i.get_file_id(dataset).get_filesize() // 8:
+        return False
+    creation = dataset.get_create_plist()
+    lies_elsewhere = creation.get_layout() == h5py.h5d.VIRTUAL or creation.get_external_count()
+    return not lies_elsewhere and not dataset.get_storage_size()
 
 
 def _axis_names(dataset: h5py.Dataset, attributes: Mapping[str, Any]) -> tuple[str, ...]:
@@ -167,22 +199,12 @@ def _storage(dataset: h5py.Dataset, file: File | None) -> Storage:
     creation = identifier.get_create_plist()
     if creation.get_layout() != h5py.h5d.CHUNKED:
         if dataset.is_virtual:
-            _require_sources(dataset)
+            require_sources(dataset)
         return Sliced(dataset)
     filters = [creation.get_filter(place)[0] for place in range(creation.get_nfilters())]
     if standard and can_inflate(dataset, filters):
         return Inflating(dataset, filters)
     return _Filtered(dataset, filters)
-
-
-def _require_sources(dataset: h5py.Dataset) -> None:
-    """HDF5 would put fill values in the place of a missing file."""
-    path = dataset.file.filename
-    for name in {source.file_name for source in dataset.virtual_sources()} - {"."}:
-        if "%" not in name and not any(
-            os.path.exists(os.path.join(base, name)) for base in (os.path.dirname(path), "")
-        ):
-            raise InputError(f"{path}: {dataset.name} takes values from {name}, which is missing. Restore that file.")
 
 
 class _Filtered(Sliced):

@@ -8,17 +8,18 @@ from typing import Any
 import zarr
 
 from streampod.core.series import ReadOptions
-from streampod.sources.contents import UNNAMED, Contents, LazyMapping, Variable
-from streampod.sources.file_origin import Opener
+from streampod.sources.contents import UNNAMED, Contents, LazyMapping, Opener, Variable
 from streampod.sources.packing import packing_of
 from streampod.sources.storage import Sliced
 
 
 def opener(options: ReadOptions) -> Opener:
-    return lambda path: contents_of(zarr.open(path, mode="r"), path)
+    """An opener for the folders of Zarr arrays and groups."""
+    return lambda path, allowance: contents_of(zarr.open(path, mode="r"), path)
 
 
 def contents_of(node: Any, path: str) -> Contents:
+    """The array `node`, or the arrays below that group. `path` names it in messages."""
     if isinstance(node, zarr.Array):
         return Contents(path=path, variables={UNNAMED: _variable(node)}, unnamed=True)
     names = sorted(name for name, member in node.members(max_depth=None) if isinstance(member, zarr.Array))

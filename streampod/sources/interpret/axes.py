@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streampod.core.series import ReadOptions
+from streampod.core.wording import option
 from streampod.errors import InputError
 from streampod.sources.contents import COMPONENT, Contents, Variable
 from streampod.sources.interpret.times import TIME_NAMES, instant_of, is_vector, marks_time, nearest, time_vectors
@@ -29,34 +30,39 @@ class AxisHints(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Roles:
+    """What each axis of a variable stands for, by its number."""
+
     time: int | None
     component: int | None
     grid: tuple[int, ...]
     time_variable: str | None  # lists the times along the time axis
 
 
-def roles_of(contents: Contents, name: str, variable: Variable, options: ReadOptions, context: AxisHints) -> Roles:
+def roles_of(contents: Contents, name: str, variable: Variable, options: ReadOptions, hints: AxisHints) -> Roles:
+    """The roles of the axes of the variable `name`: as the options say, or else as the file suggests."""
     if options.component_axis is None:
         component = next((axis for axis, label in enumerate(variable.axes) if label in _COMPONENT_AXES), None)
     else:
-        component = _axis_number("--component-axis", options.component_axis, contents, name, variable)
+        component = _axis_number("component_axis", options.component_axis, contents, name, variable)
     if variable.members and options.time_axis not in (None, "time", NO_AXIS):
         raise InputError(
             f"{contents.path}: the steps of {name} are numbered entries, such as {variable.members[0]}. "
-            "Drop --time-axis, or name one entry with --field."
+            f"Drop {option('time_axis')}, or name one entry with {option('fields')}.",
+            remedies=["time_axis", "fields"],
         )
     if variable.added_axis:
         time: int | None = 0
     elif options.time_axis is None:
-        time = _find_time_axis(contents, name, variable, component, context)
+        time = _find_time_axis(contents, name, variable, component, hints)
     else:
-        time = _axis_number("--time-axis", options.time_axis, contents, name, variable)
+        time = _axis_number("time_axis", options.time_axis, contents, name, variable)
     if time == component and options.component_axis is None:
         component = None
     if time is not None and time == component:
         raise InputError(
             f"{contents.path}: axis {time} of {name} cannot hold both the times and the components. "
-            "Give another --time-axis or --component-axis."
+            f"Give another {option('time_axis')} or {option('component_axis')}.",
+            remedies=["time_axis", "component_axis"],
         )
     grid = tuple(axis for axis in range(len(variable.shape)) if axis not in (time, component))
     if component is None and sum(variable.shape[axis] > 1 for axis in grid) == 4 and not options.select:
@@ -72,7 +78,7 @@ def roles_of(contents: Contents, name: str, variable: Variable, options: ReadOpt
     return Roles(time, component, grid, None if time is None else _time_variable(contents, name, variable, time))
 
 
-def _axis_number(option: str, given: int | str, contents: Contents, name: str, variable: Variable) -> int | None:
+def _axis_number(keyword: str, given: int | str, contents: Contents, name: str, variable: Variable) -> int | None:
     if given == NO_AXIS:
         return None
     if given in variable.axes:
@@ -83,12 +89,14 @@ def _axis_number(option: str, given: int | str, contents: Contents, name: str, v
         return int(given) % count + hidden
     names = f", named {', '.join(variable.axes)}" if any(variable.axes) else ""
     raise InputError(
-        f"{contents.path}: {option} {given} is no axis of {name}, which has {count} axes{names}. Numbers count from 0."
+        f"{contents.path}: {option(keyword, given)} is no axis of {name}, which has {count} axes{names}. "
+        "Numbers count from 0.",
+        remedies=[keyword],
     )
 
 
 def _find_time_axis(
-    contents: Contents, name: str, variable: Variable, component: int | None, context: AxisHints
+    contents: Contents, name: str, variable: Variable, component: int | None, hints: AxisHints
 ) -> int | None:
     for axis, label in enumerate(variable.axes):
         if label in TIME_NAMES:
@@ -108,13 +116,13 @@ def _find_time_axis(
     free = [axis for axis in free if not (variable.axes and COORDINATE_NAME.fullmatch(variable.axes[axis]))]
     for _, times in time_vectors(contents, name):
         matching = [axis for axis in free if times.shape and variable.shape[axis] == math.prod(times.shape)]
-        if matching and len(variable.shape) > 1 and (context.alone or math.prod(times.shape) > 1 or matching[0] == 0):
+        if matching and len(variable.shape) > 1 and (hints.alone or math.prod(times.shape) > 1 or matching[0] == 0):
             return _beside_coordinates(contents, variable, matching)
-    if context.grid_axes is not None:
-        if len(variable.shape) - (component is not None or context.components > 1) <= context.grid_axes:
+    if hints.grid_axes is not None:
+        if len(variable.shape) - (component is not None or hints.components > 1) <= hints.grid_axes:
             return None
         return _beside_coordinates(contents, variable, free or [0])
-    if not context.alone or (0 not in free and component != 0):
+    if not hints.alone or (0 not in free and component != 0):
         return None
     is_instant = len(variable.shape) < 3 and not np.isnan(instant_of(contents, name, variable)[0][0])
     return None if is_instant or not free else _beside_coordinates(contents, variable, free)

@@ -15,11 +15,20 @@ from streampod.sources.interpret.times import is_vector, nearest
 from streampod.sources.interpret.variables import COORDINATE_NAME, POINTS_NAME
 
 _MOST_CURVILINEAR_POINTS = 1 << 22  # beyond this, a coordinate for every point would strain the memory cap
+_SAMPLED_LINES_BYTES = 32
+_COMPARED_AT_ONCE = 1 << 16
+COMPARING_BYTES = 9
+"""What it takes for each value to read a coordinate again, and to compare it with the first file's."""
+ORDERING_BYTES = 48
+"""What `curve_order` takes for each point."""
+
 _TEXT_ATTRIBUTES = ("units", "long_name", "standard_name", "calendar", "axis", "positive")
 
 
 @dataclass(slots=True)
 class GridCoordinates:
+    """A grid's axes, and the coordinates that were found for it."""
+
     shape: tuple[int, ...]
     axes: list[str]
     coordinates: dict[str, Coordinate] = field(default_factory=dict)
@@ -28,15 +37,18 @@ class GridCoordinates:
     notices: list[str] = field(default_factory=list)
 
     def add(self, name: str, axes: Sequence[str], values: NDArray[np.float64], variable: Variable) -> None:
+        """Record a coordinate, with the units and names of the `variable` that it came from."""
         self.coordinates[name] = Coordinate(tuple(axes), values)
         self.attributes[name] = text_attributes(variable)
 
 
 def text_attributes(variable: Variable) -> dict[str, str]:
+    """The units, long name and the like, which exports pass on."""
     return {name: text for name in _TEXT_ATTRIBUTES if (text := text_of(variable.attributes.get(name)))}
 
 
 def geometry_of(contents: Contents, name: str, variable: Variable, grid: Sequence[int]) -> GridCoordinates:
+    """The names and coordinates of the axes `grid` of the variable `name`."""
     shape = tuple(variable.shape[axis] for axis in grid)
     geometry = GridCoordinates(shape, [variable.axes[axis] if variable.axes else "" for axis in grid])
     if contents.gridded:
@@ -51,6 +63,7 @@ def geometry_of(contents: Contents, name: str, variable: Variable, grid: Sequenc
 
 def _add_declared(geometry: GridCoordinates, contents: Contents, name: str, variable: Variable) -> None:
     """Coordinates as NetCDF has them: named like their axis, or listed in an attribute."""
+    found = []
     for label in dict.fromkeys([*geometry.axes, *text_of(variable.attributes.get("coordinates")).split()]):
         path = nearest(contents, name, label)
         coordinate = contents.variables[path] if path else None
@@ -61,9 +74,12 @@ def _add_declared(geometry: GridCoordinates, contents: Contents, name: str, vari
         if coordinate.shape != tuple(map(lengths.get, axes)):
             continue
         if len(axes) == 1 or math.prod(coordinate.shape) <= _MOST_CURVILINEAR_POINTS:
-            geometry.add(label, axes, coordinate.values(), coordinate)
-            if axes == (label,):
-                geometry.sources[label] = path
+            found.append((label, axes, path, coordinate))
+    _require_room(contents, [coordinate for *_, coordinate in found], geometry.shape)
+    for label, axes, path, coordinate in found:
+        geometry.add(label, axes, coordinate.values(), coordinate)
+        if axes == (label,):
+            geometry.sources[label] = path
 
 
 def _add_recognised(geometry: GridCoordinates, contents: Contents, field_name: str) -> None:
@@ -78,6 +94,7 @@ def _add_recognised(geometry: GridCoordinates, contents: Contents, field_name: s
             if label == "points" or variable.shape == geometry.shape or math.prod(variable.shape) in geometry.shape:
                 found[label] = path, variable
     shape, spanning = geometry.shape, {}
+    _require_room(contents, [variable for _, variable in found.values()], shape)
     # x comes first and takes the last axis that fits.
     for label, (path, variable) in sorted(found.items(), key=lambda item: item[0].replace("lon", "a")):
         free = [
@@ -104,6 +121,24 @@ def _add_recognised(geometry: GridCoordinates, contents: Contents, field_name: s
     _name_the_rest(geometry, taken=bool(spanning))
     for label, (values, variable) in spanning.items():
         geometry.add(label, geometry.axes, values, variable)
+
+
+def _require_room(contents: Contents, coordinates: Sequence[Variable], shape: tuple[int, ...]) -> None:
+    """Ask for what the coordinates that will be loaded take, and name a cap with which they can be used too."""
+    counts, points = [math.prod(each.shape) for each in coordinates], math.prod(shape)
+    is_line = len(shape) == 1 and sum(counts) == points
+    is_scattered = len(shape) == 1 and not is_line
+    values = sum(
+        count
+        for count, each in zip(counts, coordinates, strict=True)
+        if count <= _MOST_CURVILINEAR_POINTS or is_vector(each) or is_scattered
+    )
+    kept = (8 if is_line else 16) * values  # as they are read, and as the layout has them
+    sampled_lines = _SAMPLED_LINES_BYTES * sum(shape) if len(shape) > 1 and coordinates else 0
+    needed = kept + sampled_lines + max((each.chunk_bytes for each in coordinates), default=0)
+    in_use = (ORDERING_BYTES + COMPARING_BYTES) * points if is_scattered else COMPARING_BYTES * min(values, sum(shape))
+    subject = f"the coordinates of {points:,} points in {contents.path}"
+    contents.allowance.require(subject, needed, kept + in_use, peak=needed + in_use, once=True)
 
 
 def _is_sibling(path: str, field_name: str) -> bool:
@@ -136,23 +171,28 @@ def _name_the_rest(geometry: GridCoordinates, taken: bool) -> None:
 
 
 def same_coordinates(values: NDArray[np.float64], expected: NDArray[np.float64]) -> bool:
-    """Equal but for the rounding of float32 or of printed digits."""
+    """Whether the two are equal but for the rounding of float32 or of printed digits."""
     if values.shape != expected.shape:
         return False
     if values is expected or np.array_equal(values, expected):
         return True
-    slack = 1e-4 * (np.nanmax(expected) - np.nanmin(expected)) + 2e-7 * np.nanmax(abs(expected))
-    return not np.any(abs(values - expected) > slack)
+    lowest, highest = np.nanmin(expected), np.nanmax(expected)
+    slack = 1e-4 * (highest - lowest) + 2e-7 * max(abs(lowest), abs(highest))
+    blocks = (slice(start, start + _COMPARED_AT_ONCE) for start in range(0, values.size, _COMPARED_AT_ONCE))
+    return not any(np.any(abs(values.flat[block] - expected.flat[block]) > slack) for block in blocks)
 
 
 def curve_order(coordinates: Sequence[NDArray[np.float64]]) -> Ints:
     """The order of points along a Morton curve, which keeps most neighbours together."""
-    columns = [np.nan_to_num(np.asarray(values, np.float64), posinf=0, neginf=0) for values in coordinates]
-    extent = max(np.ptp(column) for column in columns) or 1.0
+
+    def finite(values: NDArray[np.float64]) -> NDArray[np.float64]:
+        return np.nan_to_num(np.asarray(values, np.float64), posinf=0, neginf=0)
+
+    extent = max(np.ptp(finite(values)) for values in coordinates) or 1.0
     bits = 20
-    keys = np.zeros(len(columns[0]), np.int64)
-    for place, column in enumerate(columns):
+    keys = np.zeros(len(coordinates[0]), np.int64)
+    for place, column in enumerate(map(finite, coordinates)):  # one copy at a time
         cells = ((column - column.min()) / extent * (2**bits - 1)).astype(np.int64)
         for bit in range(bits):
-            keys |= ((cells >> bit) & 1) << (len(columns) * bit + place)
-    return np.argsort(keys, kind="stable").astype(np.int64)
+            keys |= ((cells >> bit) & 1) << (len(coordinates) * bit + place)
+    return np.argsort(keys, kind="stable").astype(np.int64, copy=False)

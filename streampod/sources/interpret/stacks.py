@@ -6,10 +6,11 @@ from dataclasses import replace
 
 from streampod.core.arrays import Floats
 from streampod.core.names import natural_order, pattern_of
+from streampod.core.wording import option
 from streampod.errors import InputError
 from streampod.sources.contents import UNNAMED, Contents, Variable
 from streampod.sources.packing import PLAIN, Packing
-from streampod.sources.storage import Selection, Storage
+from streampod.sources.storage import USUAL_READ_BYTES, Selection, Storage
 
 _PLACES = re.compile(r"(level|block|rank|proc|patch|zone|domain|part|member)\w*#", re.IGNORECASE)  # not times
 _COMPONENT_LIKE = re.compile(r"[A-Za-z]+[1-9]\d?|[A-Za-z]+0")  # u1, phi2, u10
@@ -64,6 +65,7 @@ def _common_name(pattern: str) -> str:
 
 
 def stacked(contents: Contents, members: Sequence[str]) -> Variable:
+    """One variable whose first axis, time, runs through the `members`."""
     first = contents.variables[members[0]]
     return replace(
         first,
@@ -94,6 +96,10 @@ class _Stacked(Storage):
                 raise InputError(
                     f"{self._contents.path}: {name} has shape {member.shape} and type {member.dtype}, unlike "
                     f"{self._members[0]} with shape {self._shape}. All steps must share one grid; leave some out with "
-                    "--select time=A:B, or use --dtype float64 if only the precision differs."
+                    f"{option('select', 'time=A:B')}, or use {option('dtype', 'float64')} if only the precision "
+                    "differs.",
+                    remedies=["select", "dtype"],
                 )
+            if (excess := member.storage.read_bytes - max(self.read_bytes, USUAL_READ_BYTES)) > 0:
+                self._contents.allowance.require(f"one chunk of a later step in {self._contents.path}", excess)
             member.read(selection[1:], out[place, ...])

@@ -15,17 +15,20 @@ TIME_NAMES = ("time", "t", "Time", "TIME", "times", "Times", "valid_time", "sim_
 _TIME_ATTRIBUTES = (
     *TIME_NAMES, "simulation_time", "current_time", "physical_time", "solution_time", "simTime", "simtime", "TimeValue",
 )  # fmt: skip
+_TIME_BYTES = 24  # as read, padded to the steps, and converted
+_DATE_TEXT_BYTES = 200  # as a Python object, while it is parsed
 _AXIS_GROUPS = ("scales", "coords", "coordinates", "axes", "grid", "mesh")
 
 
 def groups_around(name: str) -> Iterator[str]:
-    """From the variable's own group up to the root."""
+    """The groups from the variable's own up to the root."""
     while name:
         name = posixpath.dirname(name)
         yield name
 
 
 def marks_time(attributes: Mapping[str, Any]) -> bool:
+    """Whether these are the attributes of a time coordinate, by the CF conventions."""
     return (
         " since " in text_of(attributes.get("units"))
         or text_of(attributes.get("axis")) == "T"
@@ -34,7 +37,7 @@ def marks_time(attributes: Mapping[str, Any]) -> bool:
 
 
 def is_vector(variable: Variable) -> bool:
-    """Also as MATLAB has them, in a row or a column."""
+    """Whether at most one axis is longer than one, as in MATLAB's rows and columns."""
     return sum(length != 1 for length in variable.shape) <= 1
 
 
@@ -54,11 +57,15 @@ def time_vectors(contents: Contents, name: str) -> Iterator[tuple[str, Variable]
                 yield path, variable
 
 
-def recorded_times(variable: Variable) -> tuple[Times, Clock]:
+def recorded_times(contents: Contents, variable: Variable) -> tuple[Times, Clock]:
+    """The times that a variable lists, as numbers or as dates, and how they are counted."""
     clock = Clock.of(variable.attributes)
     if variable.is_real:
+        contents.require_room("the times", variable, _TIME_BYTES)
         return variable.values().ravel(), clock
     if isinstance(variable.storage, Sliced):
+        date_bytes = 0 if variable.dtype.kind in "mM" else _DATE_TEXT_BYTES
+        contents.require_room("the times", variable, _TIME_BYTES + date_bytes + 5 * variable.dtype.itemsize)
         return times_from(variable.storage.array[()], clock)
     return np.full(1, np.nan), clock
 
@@ -75,7 +82,7 @@ def instant_of(contents: Contents, name: str, variable: Variable) -> tuple[Times
         for wanted in TIME_NAMES:
             scalar = contents.variables.get(f"{group}/{wanted}" if group else wanted)
             if scalar is not None and set(scalar.shape) <= {1}:
-                return recorded_times(scalar)
+                return recorded_times(contents, scalar)
     return np.full(1, np.nan), Clock()
 
 

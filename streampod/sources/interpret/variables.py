@@ -5,9 +5,10 @@ import re
 from collections.abc import Sequence
 
 from streampod.core.attributes import text_of
-from streampod.core.names import listing, vectors_among
+from streampod.core.names import another_field, listing, vectors_among
+from streampod.core.wording import option
 from streampod.errors import InputError
-from streampod.sources.contents import UNNAMED, Contents, Variable, several_fields
+from streampod.sources.contents import UNNAMED, Contents, Variable, damaged, several_fields
 from streampod.sources.interpret.stacks import find_stacks, stacked
 from streampod.sources.interpret.times import TIME_NAMES, is_vector, marks_time
 
@@ -21,6 +22,7 @@ _AUXILIARY_NAME = re.compile(
     re.IGNORECASE,
 )
 _MESH_PATH = re.compile(r"(grid|mesh)(/(.*/)?([xyz]\d|geometry|topology))?", re.IGNORECASE)
+_UNUSABLE_VALUES = {"c": "complex numbers", "S": "text", "U": "text", "T": "text", "O": "text or objects"}
 _REFERRING_ATTRIBUTES = ("bounds", "climatology", "coordinates", "grid_mapping", "ancillary_variables", "cell_measures")
 
 
@@ -34,11 +36,13 @@ class VariableIndex:
 
     @property
     def stacks(self) -> dict[str, list[str]]:
+        """For each name that can be asked for, the file's variables that it stands for."""
         if self._stacks is None:
             self._stacks = find_stacks(self.contents, self._alone)
         return self._stacks
 
     def get(self, name: str) -> Variable | None:
+        """The variable or the stack of exactly that name."""
         variable = self.contents.variables.get(name)
         if variable is None and name in self.stacks and self.stacks[name] != [name]:
             return stacked(self.contents, self.stacks[name])
@@ -62,19 +66,22 @@ class VariableIndex:
         ):
             if len(matches) > 1:
                 raise InputError(
-                    f"{self.contents.path}: --field {field} could be {listing(matches)}. Name one in full."
+                    f"{self.contents.path}: {option('fields', [field])} could be {listing(matches)}. Name one in full.",
+                    remedies=["fields"],
                 )
             if matches:
                 return matches
         return vectors_among(names).get(field, [])
 
     def named(self, fields: Sequence[str]) -> list[str]:
+        """The names of the variables that the user means by `fields`. Each must hold real numbers."""
         names = [name for field in fields for name in self.resolve(field) or [field]]
         for name in names:
             self.require_real(name, self[name])
         return names
 
     def only_candidate(self) -> list[str]:
+        """The file's one field, or the components of its one vector. A file that leaves a choice is refused."""
         candidates = self._candidates()
         if len(candidates) == 1 or [sorted(candidates)] == list(map(sorted, vectors_among(candidates).values())):
             return self.named(next(iter(vectors_among(candidates).values()), candidates))
@@ -83,16 +90,23 @@ class VariableIndex:
         if len(self.stacks) == 1:
             return self.named(list(self.stacks))
         others = f", only {listing(f'{name} ({self[name].dtype})' for name in self.stacks)}" if self.stacks else ""
-        raise InputError(f"{self.contents.path} holds no field{others}. Check the file, or name one with --field.")
+        raise InputError(
+            f"{self.contents.path} holds no field{others}. Check the file, or name one with {option('fields')}.",
+            remedies=["fields"],
+        )
 
     def require_real(self, name: str, variable: Variable) -> None:
+        """Refuse a variable that holds anything but real numbers, or none."""
         if not variable.is_real:
-            kinds = {"c": "complex numbers", "S": "text", "U": "text", "T": "text", "O": "text or objects"}
-            kind = kinds.get(variable.dtype.kind, f"values of type {variable.dtype}")
-            advice = (
-                "Save the real and imaginary parts as two fields" if "complex" in kind else "Choose another --field"
+            is_complex = variable.dtype.kind == "c"
+            held = _UNUSABLE_VALUES.get(variable.dtype.kind, f"values of type {variable.dtype}")
+            advice = "Save the real and imaginary parts as two fields" if is_complex else f"Choose {another_field()}"
+            raise InputError(
+                f"{self.contents.path}: {name} holds {held}, and only real numbers will do. {advice}.",
+                remedies=[] if is_complex else ["fields"],
             )
-            raise InputError(f"{self.contents.path}: {name} holds {kind}, and only real numbers will do. {advice}.")
+        if variable.flaw:
+            raise damaged(self.contents.path, f"{name} {variable.flaw}")
         if 0 in variable.shape:
             raise InputError(f"{self.contents.path}: {name} is empty, with shape {variable.shape}. Leave the file out.")
 
@@ -123,7 +137,10 @@ class VariableIndex:
 
     def _no_such_field(self, name: str) -> InputError:
         present = listing(self._candidates() or self.stacks, 30) or "nothing"
-        return InputError(f"{self.contents.path} has no field {name}. It holds {present}. Check --field and the file.")
+        return InputError(
+            f"{self.contents.path} has no field {name}. It holds {present}. Check {option('fields')} and the file.",
+            remedies=["fields"],
+        )
 
 
 def _is_flat(variable: Variable) -> bool:

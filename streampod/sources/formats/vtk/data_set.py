@@ -10,6 +10,8 @@ Arrays = dict[str, NDArray[Any]]
 
 @dataclass(slots=True, kw_only=True)
 class VtkDataSet:
+    """The points, the cells and the arrays of one file."""
+
     dimensions: tuple[int, ...] = ()  # points along x, y and z, if it is structured
     lines: Arrays = field(default_factory=dict)  # the coordinates x, y and z, if it is rectilinear
     points: NDArray[Any] | None = None  # else (points, 3)
@@ -18,8 +20,3 @@ class VtkDataSet:
     at_points: Arrays = field(default_factory=dict)
     at_cells: Arrays = field(default_factory=dict)
     overall: Arrays = field(default_factory=dict)
-
-    @property
-    def size(self) -> int:
-        arrays = [*self.cells.values(), *self.at_points.values(), *self.at_cells.values()]
-        return sum(array.nbytes for array in arrays) + (0 if self.points is None else 48 * len(self.points))

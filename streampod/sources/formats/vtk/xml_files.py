@@ -8,8 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streampod.errors import import_extra
+from streampod.sources.allowance import Allowance
 from streampod.sources.contents import damaged
 from streampod.sources.formats.vtk.data_set import Arrays, VtkDataSet
+from streampod.sources.formats.vtk.sizes import VtkSizes
+from streampod.sources.formats.vtk.xml_sizes import declared_sizes
 
 _MESSAGES_LOCK = threading.Lock()  # VTK reports faults through one object for the whole process
 
@@ -22,8 +25,17 @@ def _to_numpy(array: Any) -> NDArray[Any]:
     return _library("util.numpy_support").vtk_to_numpy(array)
 
 
-def read_xml(path: str, kind: str) -> VtkDataSet:
-    dataset = _load(path, kind)
+def read_xml(path: str, grid_type: str, allowance: Allowance) -> tuple[VtkDataSet, VtkSizes]:
+    """The whole data set of a file whose VTKFile element names that type, and the memory that it takes."""
+    sizes = declared_sizes(path, grid_type)
+    for module in ("vtkIOXML", "util.numpy_support"):  # before memory is measured
+        _library(module)
+    allowance.require(path, sizes.decode_bytes, sizes.job_bytes)
+    return _read(path, grid_type), sizes
+
+
+def _read(path: str, grid_type: str) -> VtkDataSet:
+    dataset = _load(path, grid_type)
     mesh = VtkDataSet(
         at_points=_arrays(dataset.GetPointData()),
         at_cells=_arrays(dataset.GetCellData()),
@@ -31,7 +43,7 @@ def read_xml(path: str, kind: str) -> VtkDataSet:
     )
     if dataset.IsA("vtkPointSet"):
         mesh.points = _to_numpy(dataset.GetPoints().GetData())
-    if kind.endswith(("UnstructuredGrid", "PolyData")):
+    if grid_type.endswith(("UnstructuredGrid", "PolyData")):
         mesh.cells = _cells(dataset)
         return mesh
     indices = [np.arange(first, last + 1) for first, last in np.reshape(dataset.GetExtent(), (3, 2))]
@@ -44,8 +56,8 @@ def read_xml(path: str, kind: str) -> VtkDataSet:
     return mesh
 
 
-def _load(path: str, kind: str) -> Any:
-    reader = getattr(_library("vtkIOXML"), f"vtkXML{kind}Reader")()
+def _load(path: str, grid_type: str) -> Any:
+    reader = getattr(_library("vtkIOXML"), f"vtkXML{grid_type}Reader")()
     reader.SetFileName(path)
     core = _library("vtkCommonCore")
     with _MESSAGES_LOCK:
@@ -59,8 +71,8 @@ def _load(path: str, kind: str) -> Any:
         finally:
             core.vtkOutputWindow.SetInstance(usual)
             core.vtkLogger.SetStderrVerbosity(core.vtkLogger.VERBOSITY_INFO)
-    if complaint := messages.GetOutput().strip():
-        raise damaged(path, re.sub(r"^vtk\w+ \(\w+\): ", "", complaint.splitlines()[:2][-1])[:200])
+    if reported := messages.GetOutput().strip():
+        raise damaged(path, re.sub(r"^vtk\w+ \(\w+\): ", "", reported.splitlines()[:2][-1])[:200])
     if dataset is None or not dataset.GetNumberOfPoints():
         raise damaged(path, "it holds no points")
     return dataset
