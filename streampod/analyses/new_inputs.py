@@ -18,6 +18,7 @@ from streampod.core.wording import shape_text
 from streampod.errors import BudgetError, InputError
 from streampod.jobs.inputs import open_inputs
 from streampod.runtime.budget import Budget
+from streampod.sources.contents import passing_over_bad_input
 from streampod.sources.interpret.times import TIME_NAMES
 from streampod.sources.object_stamps import library_of
 from streampod.sources.opening import names_files, open_series
@@ -83,7 +84,7 @@ def _open(inputs: Any, stored: StoredResult, options: Mapping[str, Any], budget:
     first = inputs[0] if isinstance(inputs, list | tuple) and inputs else None
     shape = tuple(inputs.shape[1:]) if hasattr(inputs, "shape") else getattr(first, "shape", None)
     if shape == _snapshot_shape(stored) and not options:
-        return _open_plain(inputs, stored)
+        return _open_plain(inputs, stored, budget)
     settings = stored.series.settings
     unexplained = (
         not options and not hasattr(inputs, "dims") and settings.read == ReadOptions(fields=settings.read.fields)
@@ -96,7 +97,7 @@ def _open(inputs: Any, stored: StoredResult, options: Mapping[str, Any], budget:
     try:
         return _open_like_job(inputs, stored, options, budget)
     except InputError as error:
-        if options or isinstance(error, BudgetError) or not (plain := _open_plain_files(inputs, stored)):
+        if options or isinstance(error, BudgetError) or not (plain := _open_plain_files(inputs, stored, budget)):
             raise
     return plain
 
@@ -122,20 +123,20 @@ def _require_like_store(series: AnySeries, stored: StoredResult, renamed: bool) 
     require_alike(series, replace(known, fields=fields, dtype=own.dtype, attributes=own.attributes), _REMEDY)
 
 
-def _open_plain(inputs: Any, stored: StoredResult) -> AnySeries:
+def _open_plain(inputs: Any, stored: StoredResult, budget: Budget) -> AnySeries:
     time_first = library_of(inputs) is not None  # else it is asked for one item at a time
     components = int(time_first) if len(stored.layout.fields) > 1 else None
-    return open_series(inputs, ReadOptions(time_axis=0 if time_first else None, component_axis=components))
+    return open_series(inputs, ReadOptions(time_axis=0 if time_first else None, component_axis=components), budget)
 
 
-def _open_plain_files(inputs: Any, stored: StoredResult) -> AnySeries | None:
+def _open_plain_files(inputs: Any, stored: StoredResult, budget: Budget) -> AnySeries | None:
     """A .npy file names no fields, so its shape alone says whether it holds snapshots like the result's own."""
     if not names_files(inputs):
         return None
     fields, several = len(stored.layout.fields), [ReadOptions(component_axis=0), ReadOptions(component_axis=1)]
     for options in several if fields > 1 else [ReadOptions()]:
-        with suppress(InputError):
-            series = open_series(inputs, options, known=stored.layout)
+        with passing_over_bad_input():
+            series = open_series(inputs, options, budget, known=stored.layout)
             layout, bare = series.layout, all(source.name.lower().endswith(".npy") for source in series.inputs)
             if bare and not series.failure and (len(layout.fields), layout.shape) == (fields, stored.layout.shape):
                 return series

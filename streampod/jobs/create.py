@@ -27,7 +27,7 @@ def create_series(path: Path, series: AnySeries, settings: Settings, tolerance: 
     record = {
         "kind": factory.NAME,
         "settings": settings.to_json(),
-        "overlays": static_stamps(settings),
+        "overlays": static_stamps(settings, context.budget),
         "tolerance": tolerance,
         "layout": write_layout(series.layout, path),
         "basis": basis,

@@ -21,8 +21,9 @@ from streampod.jobs.facts import Comparison, Disk, Holdings
 from streampod.jobs.inputs import open_inputs
 from streampod.jobs.recognition import recognise
 from streampod.jobs.request import Request
+from streampod.runtime.budget import Budget
 from streampod.runtime.context import Context
-from streampod.sources.discovery.files import describe_input
+from streampod.sources.static_fields import static_file_stamp
 from streampod.store.folder import Folder
 from streampod.store.forest import Forest
 from streampod.stored.layout import layout_difference
@@ -85,10 +86,10 @@ def survey(request: Request, folder: Folder, context: Context, stack: ExitStack)
     return Situation(disk, latest, standing)
 
 
-def static_stamps(settings: Settings) -> dict[str, str]:
+def static_stamps(settings: Settings, budget: Budget) -> dict[str, str]:
     """Of the files of the weights and the mask, so that unchanged ones need not be read again."""
     paths = {name: settings.static_file(name) for name in STATIC_FIELDS}
-    return {name: describe_input((path,)).stamp.text for name, path in paths.items() if path}
+    return {name: static_file_stamp(path, budget).text for name, path in paths.items() if path}
 
 
 @dataclass(frozen=True, slots=True)
@@ -173,7 +174,7 @@ class _Surveyor:
     def _may_differ(self, name: str, stored: StoredSeries) -> bool:
         """A file that is gone, or an array that is not at hand, is as it was when it was last accepted."""
         settings = self.request.settings
-        text, stamp = getattr(settings, name), static_stamps(settings).get(name)
+        text, stamp = getattr(settings, name), static_stamps(settings, self.context.budget).get(name)
         if stamp is not None:
             return text != getattr(stored.settings, name) or stamp != stored.static_stamps.get(name)
         return text not in (getattr(stored.settings, name), self.last and getattr(self.last.settings, name))

@@ -193,7 +193,7 @@ class _Reader:
                     times[one] = self._read(window, steps[one], window.box, values[one])
                     count += 1
             except BaseException as error:
-                if self._lenient and isinstance(error, InputError):
+                if self._lenient and isinstance(error, InputError) and not isinstance(error, BudgetError):
                     return
                 if count:
                     yield Filled(window._replace(steps=steps[:count]), values[:count], times[:count])

@@ -24,8 +24,8 @@ _GAPS = {
 def series_text(stored: StoredResult) -> str:
     """Such as "50 snapshots of sst on 18 x 30 points, from 1963-01-15 to 2012-01-16"."""
     text = (
-        f"{count_text(len(stored.order), 'snapshot')} of {', '.join(stored.layout.fields)} "
-        f"on {shape_text(stored.layout.shape)} points"
+        f"{count_text(len(stored.order), 'snapshot')} of {', '.join(stored.layout.fields)} on "
+        f"{shape_text(stored.layout.shape)} points"
     )
     if stored.basis.level is not None:
         text += " at the finest level"
@@ -46,12 +46,12 @@ def methods_section(stored: StoredResult) -> Section:
         " The rank is the noise floor by the threshold of Gavish and Donoho (2014)." if settings.modes == "auto" else ""
     )
     done = (
-        f"The proper orthogonal decomposition of {series_text(stored)}, was computed with streampod "
-        f"{VERSION} by the method of snapshots (Sirovich 1987). {' '.join(_treatments(settings))} "
-        f"The snapshots were compressed with {stored.basis.describe().wavelets}, which lost at most "
-        f"{bound_text(summary['compression_error'])} of their energy. The reconstruction from "
-        f"{count_text(stored.rank, 'mode')} loses at most {bound_text(summary['error_bound'])} of the energy; this is "
-        f"a bound that covers compression, truncation and rounding.{floor}"
+        f"The proper orthogonal decomposition of {series_text(stored)}, was computed with streampod {VERSION} by the "
+        f"method of snapshots (Sirovich 1987). {' '.join(_treatments(settings))} The snapshots were compressed with "
+        f"{stored.basis.describe().wavelets}, which lost at most {bound_text(summary['compression_error'])} of their "
+        f"energy. The reconstruction from {count_text(stored.rank, 'mode')} loses at most "
+        f"{bound_text(summary['error_bound'])} of the energy; this is a bound that covers compression, truncation and "
+        f"rounding.{floor}"
     )
     conventions = (
         f"The inner product ⟨u, v⟩ is {_inner_product(stored)}. The correlation matrix of the N snapshots is "

@@ -12,7 +12,7 @@ from streampod.bases.fieldset import FieldSet
 from streampod.core.arrays import Floats
 from streampod.core.ledger import Totals, read_totals
 from streampod.core.settings import Settings
-from streampod.errors import InputError
+from streampod.errors import InputError, explain_system_error
 from streampod.export.formats.wabbit import wabbit_name, write_wabbit
 from streampod.jobs.compress import compress
 from streampod.jobs.create import create_series
@@ -77,14 +77,12 @@ class _Stored:
 def _stored(groups: list[Group], settings: Settings, context: Context) -> Iterator[_Stored]:
     """Only the threshold loses anything."""
     fields = tuple(f"component{number + 1}" for number in range(len(groups[0])))
-    series, on_root = (
-        open_wabbit(FileSet(groups=groups, fields=fields, keep_order=True), settings.read),
-        context.ranks.on_root,
-    )
+    files, on_root = FileSet(groups=groups, fields=fields, keep_order=True), context.ranks.on_root
+    series = open_wabbit(files, settings.read, budget=context.budget)
     if series.failure:
         raise series.failure
     plan_job(series, settings, context)
-    with ExitStack() as stack:
+    with explain_system_error(Path.cwd(), "Make room, and run the command again."), ExitStack() as stack:
         path = on_root(lambda: _enter_scratch(stack)) / "series"
         on_root(lambda: create_series(path, series, settings, 0.0, context.alone()))
         stored = StoredSeries(path)

@@ -15,6 +15,7 @@ from streampod.cli.display import Display
 from streampod.report.building import analysis_sections
 from streampod.report.sections import Plot
 from streampod.runtime.context import open_context
+from streampod.runtime.progress import hosted
 
 DATA = waves(mean=2)
 DATA[:, :3, :4] = np.nan
@@ -26,7 +27,8 @@ def result(tmp_path_factory):
 
 
 def command(*words):
-    done = CliRunner().invoke(commands, list(map(str, words)), obj=Display(), catch_exceptions=False)
+    with hosted(display := Display()):
+        done = CliRunner().invoke(commands, list(map(str, words)), obj=display, catch_exceptions=False)
     assert done.exit_code == 0, done.output
     return done.stdout
 

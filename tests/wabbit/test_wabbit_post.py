@@ -13,6 +13,7 @@ from tree_oracles import WRAPS, write_series
 from streampod.cli.display import Display
 from streampod.cli.wabbit_post import wabbit_post
 from streampod.errors import BudgetError, InputError
+from streampod.runtime.progress import hosted
 
 COUNT, RANK = 6, 4
 POD = ["--POD", "--list=ux.txt uy.txt", "--components=2", "--memory=2GB"]
@@ -22,7 +23,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 def post(*flags):
-    result = CliRunner().invoke(wabbit_post, flags, obj=Display(), catch_exceptions=False)
+    with hosted(display := Display()):
+        result = CliRunner().invoke(wabbit_post, flags, obj=display, catch_exceptions=False)
     assert result.exit_code == 0, result.output
 
 

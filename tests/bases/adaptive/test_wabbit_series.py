@@ -143,7 +143,7 @@ def test_fields_must_share_grid_and_time(tmp_path, cause, finest, time):
         ({"weights": "cells"}, "`weights`"),
         ({"scale": "std"}, "scale="),
         ({"scale": "q=2"}, "`scale` names q"),
-        ({"wavelet": "legendre"}, "wavelet="),
+        ({"wavelet": "legendre"}, "`wavelet`"),
         ({"wavelet": "cdf60"}, "cdf40"),
         ({"block_size": 17}, "block_size"),
         ({"min_level": 5}, "min_level"),
