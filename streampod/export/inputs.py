@@ -10,6 +10,7 @@ from streampod.core.series import is_file
 from streampod.core.settings import STATIC_FIELDS
 from streampod.errors import InputError
 from streampod.export.spec import SourceFile
+from streampod.sources.allowance import Allowance
 from streampod.sources.discovery.files import describe_input, find_files
 from streampod.sources.discovery.indexes import pvd_timeline
 from streampod.stored.analyses import saved_inputs
@@ -47,7 +48,7 @@ def _states(path: Path) -> Iterator[str]:
     members = [str(path), *map(str, path.iterdir() if path.is_dir() else ())]
     if path.suffix.lower() == ".pvd":
         with suppress(InputError):
-            members += [name for _, group in pvd_timeline(str(path)) for name in group]
+            members += [name for _, group in pvd_timeline(str(path), Allowance()) for name in group]
     for name in members:
         with suppress(InputError):  # it is listed, but missing
             yield describe_input((name,)).stamp.main

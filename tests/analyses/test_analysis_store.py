@@ -70,7 +70,7 @@ def test_one_snapshot_and_bad_steps_are_refused(tmp_path, pure_waves):
     with pytest.raises(streampod.InputError, match="one snapshot"):
         stored(DATA[:1], tmp_path, modes=1).dmd()
     for options in ({"dt": 0}, {"dt": "fast"}, {"rank": 0}, {"rank": 2.5}):
-        with pytest.raises(streampod.InputError, match=f"--{next(iter(options))}"):
+        with pytest.raises(streampod.InputError, match=f"^{next(iter(options))}="):
             pure_waves.dmd(**options)
 
 

@@ -146,7 +146,7 @@ def test_real_series_at_a_lossy_tolerance(name, options, points, singular, share
     )
 
 
-@pytest.mark.parametrize("module", ["streampod.errors", "click", "streampod.cli.display", "numpy", "numba"])
+@pytest.mark.parametrize("module", ["streampod.errors", "click", "streampod.cli.display", "numpy", "h5py"])
 def test_ctrl_c_while_the_program_loads_gives_no_traceback(module, tmp_path):
     program = f"""
 import os, signal, sys

@@ -52,7 +52,7 @@ def test_an_analysis_is_exported(result_on, tmp_path):
     dmd = result.dmd(rank=3)
     with xarray.open_dataset(result.export(tmp_path / "a.nc", analysis="dmd", modes="2")) as found:
         np.testing.assert_allclose(found["u_real"][0] + 1j * found["u_imag"][0], dmd.modes[1][0], atol=1e-6)
-    with pytest.raises(streampod.InputError, match="--analysis goes with --modes"):
+    with pytest.raises(streampod.InputError, match="`mean` does not apply to the DMD"):
         result.export(tmp_path / "a.nc", analysis="dmd", mean=True)
 
 

@@ -76,7 +76,7 @@ def test_what_is_no_size(text):
      {"dt": 0}, {"gaps": "fill"}, {"wavelet": "haar"}, {"scale": "u=0"}],
 )  # fmt: skip
 def test_a_wrong_option_is_named(options):
-    with pytest.raises(InputError, match=f"--{next(iter(options))}"):
+    with pytest.raises(InputError, match=f"^{next(iter(options))}="):
         parse_settings(options)
 
 

@@ -17,7 +17,7 @@ from vtkmodules.vtkCommonDataModel import vtkImageData
 from vtkmodules.vtkIOXML import vtkXMLImageDataWriter
 
 import streampod
-from streampod.core.stamps import Match, covers_file, file_state
+from streampod.core.stamps import Match, file_state
 from streampod.sources.formats import hdf5_layout_cache
 from streampod.sources.formats.hdf5_link_marks import may_hold_links
 from streampod.sources.static_fields import static_file_stamp
@@ -110,7 +110,7 @@ def assert_covers(stamp_now, paths):
     for path in paths:
         before = stamp_now()
         assert stamp_now() == before
-        assert covers_file(before.text, state(path))
+        assert state(path) in before.text.split()
         touch(path)
         assert stamp_now().main == before.main
         assert stamp_now().compare(before.text) is Match.DIFFERENT
