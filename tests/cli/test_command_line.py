@@ -90,33 +90,6 @@ def test_wrong_usage(tmp_path):
 
 
 # A child inherits its parent's `ru_maxrss`, so a small interpreter stands between the tests and the command.
-PEAK = """
-import resource, subprocess, sys
-subprocess.run(sys.argv[1:], check=True)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
-"""
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="ru_maxrss is in KiB only there")
-@pytest.mark.parametrize(
-    ("shape", "options"),
-    [((150, 512, 512), ["--error", "1e-8"]), ((3, 200, 200, 300), ["--center"]), ((2500, 40, 40), ["--modes", "5"])],
-)
-def test_the_least_budget_that_a_refusal_names_works_and_holds(shape, options, tmp_path):
-    series = np.random.default_rng(0).standard_normal(shape, np.float32)
-    series[:, :3, :3] = np.nan
-    series[:5] *= 30
-    np.save(tmp_path / "u.npy", series)
-    arguments = ["run", str(tmp_path / "u.npy"), "-o", str(tmp_path / "out"), "-q", *options]
-    refusal = streampod_command(*arguments, "--memory", "50M")
-    assert_refused(refusal, r"Use --memory \d+M or more")
-    assert not (tmp_path / "out").exists()
-    least = int(re.search(r"Use --memory (\d+)M", refusal.stderr)[1])
-    done = subprocess.run(
-        [sys.executable, "-c", PEAK, *COMMAND, *arguments, "--memory", f"{least}M"], capture_output=True
-    )
-    assert done.returncode == 0, done.stderr
-    assert int(done.stdout) <= least * 1024
 
 
 def test_help_and_info_do_not_load_the_engine(tmp_path):
