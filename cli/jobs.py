@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 import streampod
+from streampod.api import decompose
 from streampod.cli import options
 from streampod.cli.inspection import show_result
 
@@ -35,7 +36,7 @@ def run(inputs: tuple[str, ...], out: str, **settings: Any) -> None:
     INPUT is files, a folder or a quoted glob. Run the same command again to resume, or with more inputs to append.
     """
     with _resumable(out, settings["memory"]):
-        streampod.pod(options.require_inputs(inputs, settings["lists"]), out, **settings)
+        decompose(options.require_inputs(inputs, settings["lists"]), out, **settings)
 
 
 @click.command()

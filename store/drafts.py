@@ -1,7 +1,7 @@
 """Write, then rename: a file or folder appears whole or not at all. Also what a crash leaves of that."""
 
+import os
 import re
-import secrets
 import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -15,7 +15,7 @@ _DRAFT_NAME = re.compile(r"\.[0-9a-f]{16}\.partial")
 
 
 def unique_name() -> str:
-    return secrets.token_hex(8)
+    return os.urandom(8).hex()
 
 
 def is_draft(path: Path) -> bool:

@@ -115,9 +115,21 @@ def pod(
         "legendre" (the default for dense input), or the wPOD paper's "cdf44" and its like, with their threshold for
         coarsening, points along a block's edge, the threshold's norm, and the coarsest and finest level.
     """
-    options = dict(locals())
-    for name in ("inputs", "out", "memory", "threads", "overwrite", "append"):
-        del options[name]
+    decompose(**locals())
+    return open(out)
+
+
+def decompose(
+    inputs: Any,
+    out: PathLike,
+    *,
+    memory: int | str | None,
+    threads: int | None,
+    overwrite: bool,
+    append: bool,
+    **options: Any,
+) -> None:
+    """`pod` for the command line, which has no use for a `Result` and for all that it imports."""
     with _context(memory, threads, together=True) as context:
         from streampod.core.settings import parse_settings
         from streampod.jobs.request import Request
@@ -125,7 +137,6 @@ def pod(
 
         switches = {"overwrite": parse_switch("overwrite", overwrite), "append": parse_switch("append", append)}
         run_job(Request(inputs=inputs, settings=parse_settings(options), **switches), _folder(out), context)
-    return open(out)
 
 
 def resume(

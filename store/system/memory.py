@@ -1,10 +1,9 @@
 """The process's resident memory, the allocator's settings, and what the machine has."""
 
+import mmap
 import resource
 import sys
 from pathlib import Path
-
-import psutil
 
 from streampod.store.system.process import LIBC
 
@@ -16,6 +15,10 @@ def resident_bytes(*, trimmed: bool = True) -> int:
     """If `trimmed`, after handing freed memory back to the system."""
     if trimmed and hasattr(LIBC, "malloc_trim"):
         LIBC.malloc_trim(0)
+    if sys.platform == "linux":  # importing psutil would add a hundredth to a short job
+        return int(Path("/proc/self/statm").read_bytes().split()[1]) * mmap.PAGESIZE
+    import psutil
+
     return int(psutil.Process().memory_info().rss)
 
 
@@ -57,4 +60,6 @@ def cgroup_limits(membership: Path = Path("/proc/self/cgroup"), root: Path = Pat
 
 def available_bytes() -> int:
     """What the machine has free, within the limits of this process's control groups."""
+    import psutil
+
     return min([int(psutil.virtual_memory().available), *cgroup_limits()])

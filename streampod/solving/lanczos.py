@@ -53,7 +53,7 @@ def orthonormalise(vectors: Floats) -> None:
         rotate(vectors, np.linalg.inv(np.linalg.cholesky(vectors.T @ vectors)).T)
 
 
-def _extend(basis: Floats, block: Floats, centre: bool, random: np.random.Generator) -> None:
+def _extend(basis: Floats, block: Floats, centre: bool, random: "np.random.Generator") -> None:
     """Make `block` orthonormal, and orthogonal to `basis`. Directions that vanish on the way are drawn afresh."""
     for _ in range(8):
         if centre:

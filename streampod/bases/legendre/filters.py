@@ -28,6 +28,7 @@ def level_count(length: int) -> int:
     return max(1, (-(-length // ORDER) - 1).bit_length())
 
 
+@functools.lru_cache(maxsize=32)
 def axis_filters(length: int, levels: int) -> Floats:
     """`[level, kind]`, finest level first: the matrix of an inner node (kind 0) and of the axis's last node (kind 1).
 
@@ -49,6 +50,7 @@ def axis_filters(length: int, levels: int) -> Floats:
             signs = np.where(np.diag(triangle) < 0, -1.0, 1.0)[:, None]
             filters[level, kind, : len(basis), : len(basis)] = _polish(signs * basis.T)
             moments[samples] = (signs * triangle)[:ORDER]
+    filters.flags.writeable = False  # the cache shares it
     return filters
 
 

@@ -38,8 +38,7 @@ def make_filters(bricks: TreeBricks) -> Floats:
     """`[tree axis, is the last brick]`. They are stored, since another LAPACK may complete them differently."""
     levels = max(level_count(bricks.edges[axis]) for axis in bricks.tree_axes)
     lengths = [(bricks.edges[axis], (bricks.shape[axis] - 1) % bricks.edges[axis] + 1) for axis in bricks.tree_axes]
-    filters = {length: axis_filters(length, levels) for pair in lengths for length in pair}
-    return np.array([[filters[length] for length in pair] for pair in lengths])
+    return np.array([[axis_filters(length, levels) for length in pair] for pair in lengths])
 
 
 class Preprocessing:

@@ -4,7 +4,6 @@ import gzip
 import os
 import re
 from collections.abc import Sequence
-from xml.etree import ElementTree
 
 from streampod.core.names import listing
 from streampod.core.wording import option
@@ -28,6 +27,8 @@ def require_paths(allowance: Allowance, subject: str, count: int, text_bytes: in
 
 def pvd_timeline(path: str, allowance: Allowance) -> Timeline:
     """The files that a ParaView collection lists, each with its time."""
+    from xml.etree import ElementTree
+
     with blaming(path):
         require_paths(allowance, path, counted(path, lambda block: block.count(b"<")), os.path.getsize(path))
         entries = list(ElementTree.parse(path).iter("DataSet"))
