@@ -9,6 +9,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import numpy  # noqa: F401  (a BLAS can be limited only once it is loaded)
 from threadpoolctl import LibController, ThreadpoolController
 
 from streampod.store.system.memory import return_blocks_from

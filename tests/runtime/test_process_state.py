@@ -1,5 +1,6 @@
 """A call leaves the program that made it as it was."""
 
+import os
 import subprocess
 import sys
 import threading
@@ -42,6 +43,20 @@ def test_overlapping_calls_give_blas_its_threads_back(tmp_path):
         first_ended.set()
         check_against_svd(second.result(), SERIES, 0.01)
         assert blas_threads() == {3}
+
+
+_LIMITED = """
+from streampod.runtime.context import open_context
+with open_context(threads=1):
+    import numpy, threadpoolctl
+    print({library["num_threads"] for library in threadpoolctl.threadpool_info()})
+"""
+
+
+def test_blas_is_limited_in_a_process_that_had_not_loaded_it():
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
+    done = subprocess.run([sys.executable, "-c", _LIMITED], capture_output=True, text=True, check=True, env=environment)
+    assert done.stdout.strip() == "{1}"
 
 
 _ARENAS = """
