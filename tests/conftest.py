@@ -5,6 +5,9 @@ from pathlib import Path
 import pytest
 from output_cases import climate_dataset, decompose, grid_dataset
 
+# Idle BLAS threads spin for a while, on the core that the other test process needs. Child processes inherit this.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "10")
+
 
 @pytest.fixture(scope="session")
 def shared_data():
