@@ -75,10 +75,6 @@ def scratch_folder(parent: Path | None) -> Iterator[Path]:
         shutil.rmtree(folder, ignore_errors=True)
 
 
-def is_scratch_folder(path: Path) -> bool:
-    return bool(_FOLDER_NAME.fullmatch(path.name))
-
-
 def clear_abandoned(parent: Path) -> None:
     """Delete the scratch folders in `parent` whose processes have died."""
     with suppress(OSError):

@@ -29,7 +29,7 @@ _HEADER = struct.Struct("<I8s")  # the checksum of the rest, and the `struct` fo
 _WORDS: dict[Any, str] = {float: "d", bool: "?7x"}
 _LOCK = threading.RLock()
 
-compiled_here = False  # this process has compiled a kernel, and holds memory that the next one will not
+compiled_here = False  # this process has compiled and kept a kernel, and holds memory that the next one will not
 
 
 _LOADER_DIGEST = b"".join(
@@ -85,13 +85,15 @@ class Kernel:
         from streampod.store.kernels.compiling import compile_kernel
 
         global compiled_here
-        compiled_here = True
         results, code = compile_kernel(self._function, signature, name)
         rest = _HEADER.pack(0, results.encode())[4:] + code
         content = checksum(rest).to_bytes(4, "little") + rest
-        with suppress(OSError):  # having no place for it costs only the time to compile again
-            _cache_folder().mkdir(parents=True, exist_ok=True)
-            commit(_cache_folder() / f"{name}.kernel", [content], durable=False)
+        for folder in _cache_folders():
+            with suppress(OSError):  # having no place for it costs only compiling again
+                folder.mkdir(parents=True, exist_ok=True)
+                commit(folder / f"{name}.kernel", [content], durable=False)
+                compiled_here = True
+                break
         return content
 
 
@@ -145,17 +147,21 @@ def _is_inner(value: object) -> bool:
     return isinstance(value, LlvmFunction) or (type(value) is type(_is_ours) and value in inner_kernels)
 
 
-def _cache_folder() -> Path:
-    """Never within the package: files that an uninstall leaves there would shadow the next install."""
+def _cache_folders() -> list[Path]:
+    """The first that can be written to gets new code.
+
+    None is within the package: files that an uninstall leaves there would shadow the next install.
+    """
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        return Path(chosen, "streampod")
-    return user_cache_folder() / "streampod"
+        return [Path(chosen, "streampod")]
+    return [user_cache_folder() / "streampod", Path(sys.prefix, "var", "cache", "streampod")]
 
 
 def _read_cached(name: str) -> bytes | None:
     """A damaged file counts as absent."""
-    with suppress(OSError):
-        content = (_cache_folder() / f"{name}.kernel").read_bytes()
-        if len(content) > _HEADER.size and checksum(content[4:]) == _HEADER.unpack_from(content)[0]:
-            return content
+    for folder in _cache_folders():
+        with suppress(OSError):
+            content = (folder / f"{name}.kernel").read_bytes()
+            if len(content) > _HEADER.size and checksum(content[4:]) == _HEADER.unpack_from(content)[0]:
+                return content
     return None

@@ -18,7 +18,7 @@ class RowRange(NamedTuple):
     """Consecutive snapshots of one input, in consecutive rows."""
 
     name: str
-    stamp: str  # of the whole input, as it was when last seen
+    stamp: str  # of the input as it was when last seen; that of an array which has grown since ends with this range
     size: int  # bytes of the whole input
     first_step: int
     steps: int
@@ -36,6 +36,7 @@ class Catalog:
     ranges: list[RowRange]  # in the order of the series
     next_row: int = 0
     keep_order: bool = False  # the order of `ranges` stands, whatever times the snapshots record
+    cut_short: bool = False  # a bad input ended the listing, so the job has further inputs
 
     @classmethod
     def of(cls, listing: Listing) -> "Catalog":
@@ -48,10 +49,11 @@ class Catalog:
         ranges = record["runs"]
         for number, entry in enumerate(ranges):  # in place, since there may be a million
             ranges[number] = RowRange(*entry)
-        return cls(ranges, record["next_row"], record["keep_order"])
+        return cls(ranges, record["next_row"], record["keep_order"], record.get("cut_short", False))
 
     def write(self, path: Path) -> None:
-        write_record(path, {"runs": self.ranges, "next_row": self.next_row, "keep_order": self.keep_order})
+        record = {"runs": self.ranges, "next_row": self.next_row, "keep_order": self.keep_order}
+        write_record(path, record | {"cut_short": self.cut_short})
 
     @property
     def snapshots(self) -> int:
@@ -85,10 +87,11 @@ class Catalog:
 
     def first_rows(self, listing: Listing) -> list[int] | None:
         """For each input of the listing, its first row. None unless the catalog has them all, as they are now."""
+        stamps = {index: each.stamp for index, each in self.readable(listing)}
         firsts = {
             index: each.row
             for index, each in self.readable(listing)
-            if not each.first_step and each.stamp == listing.inputs[index].stamp.text
+            if not each.first_step and stamps[index] == listing.inputs[index].stamp.text
         }
         return [firsts[index] for index in range(len(firsts))] if len(firsts) == len(listing.inputs) else None
 
@@ -101,17 +104,19 @@ class Catalog:
         given: list[list[RowRange]] = []
         for index, (name, source) in enumerate(zip(distinct_names(listing), listing.inputs, strict=True)):
             stamp, earlier = source.stamp.text, stored[continued[index]] if index in continued else []
-            ranges = [each._replace(name=name, stamp=stamp, size=source.size) for each in earlier]
+            ranges = [each._replace(name=name, size=source.size) for each in earlier]
             steps = sum(each.steps for each in ranges)
             if source.steps > steps:
                 ranges.append(RowRange(name, stamp, source.size, steps, source.steps - steps, next_row))
                 next_row += source.steps - steps
-            given.append(ranges)
+            first = 0 if is_file(name) else len(ranges) - 1
+            given.append(ranges[:first] + [each._replace(stamp=stamp) for each in ranges[first:]])
         if absent:
             taken = {ranges[0].name for ranges in given}
             kept = {name: self._renamed(stored[name]) if name in taken else stored[name] for name in absent}
             given = _merged(list(stored), given, continued, kept, by_names=not listing.keep_order)
-        return Catalog([each for ranges in given for each in ranges], next_row, listing.keep_order)
+        ranges = [each for own in given for each in own]
+        return Catalog(ranges, next_row, listing.keep_order, cut_short=listing.failure is not None)
 
     def _renamed(self, ranges: list[RowRange]) -> list[RowRange]:
         """An object has only its class for a name, which a new one takes over."""

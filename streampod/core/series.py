@@ -92,6 +92,8 @@ class Listing(Protocol):
 
     inputs: Sequence[Input]  # in the order of their names, or of the list file
     keep_order: bool  # the order of `inputs` stands, whatever times they record
+    # A bad input met while counting. `inputs` ends before it, so that the good ones are stored before it is raised.
+    failure: InputError | None
 
     def stamp_of(self, index: int, steps: int) -> Stamp:
         """The stamp that input `index` had when it held only its first `steps` snapshots, if it has grown since."""
@@ -103,8 +105,6 @@ class Survey(Listing, Protocol):
     layout: Layout
     time_source: str  # for the user: "axis 0 (time) of each file", "one file a snapshot"
     notices: list[str]
-    # A bad input met while counting. `inputs` ends before it, so that the good ones are stored before it is raised.
-    failure: InputError | None
 
     def close(self) -> None: ...
 

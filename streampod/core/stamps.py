@@ -27,7 +27,7 @@ class Stamp(NamedTuple):
     def compare(self, recorded: str) -> Match:
         if recorded == self.text:
             return Match.SAME if self.conclusive else Match.PERHAPS
-        # Early stores hold no detail.
+        # Not every store of format 1 has the detail.
         main, _, detail = recorded.partition(_SEPARATOR)
         return Match.PERHAPS if main == self.main and not (detail and self.detail) else Match.DIFFERENT
 

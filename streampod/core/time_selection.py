@@ -88,6 +88,8 @@ def share_of(kept: range, start: int, count: int) -> range:
 class _Eligible:
     """The `Listing` of the inputs before their steps are counted off."""
 
+    failure: InputError | None = None
+
     def __init__(self, eligible: list[Taken], describe: Describe, keep_order: bool) -> None:
         self._eligible, self._describe, self.keep_order = eligible, describe, keep_order
         self.inputs: Sequence[Input] = [describe(number, steps) for number, steps in eligible]

@@ -31,7 +31,7 @@ class Counter:
         append: bool = False,
         finished: bool = False,
     ) -> None:
-        """`counted` is the stored count. Early stores have none."""
+        """`counted` is the stored count. Not every store of format 1 has one."""
         self._taken, self._counted, self._may_drop = taken, counted, may_drop
         self._append, self._finished = append, finished
         self.counted: Catalog | None = None  # the count with the given inputs
@@ -79,7 +79,7 @@ class Counter:
         return Placement([starts[name] for name in distinct_names(listing)], new.snapshots)
 
     def _reconstructed(self, cut: Cut, listing: Listing) -> Catalog:
-        """The count that an early store would have, as far as its catalog and the given inputs show it."""
+        """The count of a store that records none, as far as its catalog and the given inputs show it."""
         stored, given = self._taken.by_input(), Catalog.of(listing)
         steps = _taken_steps(cut, given)
         counts = [len(steps[each.row]) for each in given.ranges]

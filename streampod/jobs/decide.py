@@ -61,8 +61,17 @@ def decide(request: Request, disk: Disk, latest: Comparison | None, standing: Co
     if standing is None or isinstance(decision, Continue):
         return decision
     way_back = _go_on(request, Disk(root=disk.root), standing)
-    # An append must never cost the snapshots that it is to be added to.
-    return way_back if isinstance(way_back, Continue) or (request.append and decision == Fresh()) else decision
+    if isinstance(way_back, Continue):
+        # The overwrite has said that there is another series, so trust is not enough to return to this one.
+        trusted = any(verdict is Verdict.TRUSTED for _, verdict in standing.recognised.values())
+        return decision if trusted and not request.append and request.paths is None else way_back
+    # Only the overwrite itself may cost the result: never an append, nor a job on other inputs.
+    may_replace = not request.append and _continues_overwrite(request, disk, latest)
+    return way_back if decision == Fresh() and not may_replace else decision
+
+
+def _continues_overwrite(request: Request, disk: Disk, latest: Comparison | None) -> bool:
+    return request.paths == disk.last_paths or bool(latest and latest.recognised)
 
 
 def _is_the_same_job(request: Request, disk: Disk, comparison: Comparison) -> bool:
@@ -93,7 +102,10 @@ def _go_on(request: Request, disk: Disk, comparison: Comparison) -> Decision:
     same_rows = np.array_equal(found.catalog.listed_rows(), old.listed_rows())
     same_result = same_rows and found.catalog.keep_order == old.keep_order and disk.last_settings == request.settings
     if disk.finished and same_result and stored.is_whole and not (series and series.failure):
-        return UpToDate(found.series, found.catalog, found.notices)
+        notices = found.notices
+        if series and request.append and not request.resuming:
+            notices += (f"Nothing is added, since {series.inputs[-1].name} is stored already.",)
+        return UpToDate(found.series, found.catalog, notices)
     return found
 
 

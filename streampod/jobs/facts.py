@@ -21,6 +21,7 @@ class Disk:
     finished: bool = False  # the latest job reached its end
     failure: Failure | None = None  # what ended it otherwise, unless that was a kill
     last_settings: Settings | None = None  # of the latest job
+    last_paths: list[str] | None = None  # its inputs, if they were files
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -2,6 +2,7 @@
 
 import math
 import os
+from functools import partial
 from typing import Any
 
 from streampod.bases.factories import factory_for
@@ -10,6 +11,7 @@ from streampod.core.series import Layout
 from streampod.core.settings import Settings
 from streampod.core.trees import AnySeries
 from streampod.core.wording import count_text, shape_text, size_text
+from streampod.errors import BudgetError
 from streampod.linalg.matrix import is_formed
 from streampod.linalg.plans import least_product_bytes
 from streampod.runtime.budget import DRIFT, Budget
@@ -44,6 +46,15 @@ def require_solving_memory(catalog: Catalog, layout: Layout, settings: Settings,
     )
 
 
+def _open_weights(series: AnySeries, settings: Settings, kept: int, least: int, context: Context) -> object:
+    """Reading them is over before the plan needs its `least` bytes, but a refusal must name a cap for those too."""
+    opening = partial(open_weights, series.layout, series.inputs[0].name, settings, context.reporter)
+    try:
+        return opening(context.reserving(kept).budget)
+    except BudgetError:
+        return opening(context.reserving(kept + least).budget)
+
+
 def plan_job(
     series: AnySeries, settings: Settings, context: Context, catalog: Catalog | None = None, *, sample: bool = False
 ) -> dict[str, Any]:
@@ -60,9 +71,9 @@ def plan_job(
     stored = (catalog.snapshots, len(catalog.ranges)) if catalog else (snapshots, len(series.inputs))
     least = max(first_pass, least_compressing + treating, _solving_bytes(stored[0], layout, settings))
     kept = _kept_bytes(*stored)
-    if catalog is None:  # else the store has the weights
-        open_weights(layout, series.inputs[0].name, settings, context.reporter, context.reserving(kept + least).budget)
+    weights = None if catalog else _open_weights(series, settings, kept, least, context)  # else the store has them
     spare = context.budget.require(kept + least, "the smallest plan") - kept
+    del weights  # only now, so that they were counted
     estimate = factory.estimate(series, settings, spare, context.threads, sample)
     matrix_bytes = 4 * snapshots * (snapshots + min(snapshots, 512))
     if not is_formed(snapshots, snapshots * len(layout.fields) * math.prod(layout.shape), spare):

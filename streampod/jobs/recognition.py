@@ -50,7 +50,7 @@ def _by_stamp(index: int, ranges: list[RowRange], listing: Listing) -> Verdict:
     if steps > listing.inputs[index].steps:
         return Verdict.CHANGED
     verdicts = {Match.SAME: Verdict.SAME, Match.PERHAPS: Verdict.TRUSTED, Match.DIFFERENT: Verdict.CHANGED}
-    return verdicts[listing.stamp_of(index, steps).compare(ranges[0].stamp)]
+    return verdicts[listing.stamp_of(index, steps).compare(ranges[-1].stamp)]
 
 
 def _recognise_object(
@@ -131,13 +131,17 @@ def _differing_starts(old: str, new: str) -> tuple[PurePath, PurePath]:
 def _recognise_folder(
     pairs: list[_Pair], listing: Listing, found: Mapping[int, Recognition], spot_check: SpotCheck
 ) -> dict[int, Recognition]:
-    """A folder is a copy if most of its files are. Two cases may well share an initial condition."""
+    """Two cases may well share their first snapshots. So a folder is a stored one only if most of its files are, and
+    none differs from an original that is still there.
+    """
 
-    def is_majority(verdicts: list[Verdict | None]) -> bool:
-        return 2 * verdicts.count(Verdict.CHANGED) < len(verdicts)
+    def may_be_stored(some: list[_Pair], verdicts: list[Verdict | None]) -> bool:
+        changed = [pair for pair, verdict in zip(some, verdicts, strict=True) if verdict is Verdict.CHANGED]
+        return 2 * len(changed) < len(some) and not any(_is_as_stored(pair.ranges[0]) for pair in changed)
 
-    probed = {pair.number: _as_a_copy(pair, listing) for pair in _spread(pairs, _PROBED_FILES)}
-    if not is_majority(list(probed.values())):
+    probes = _spread(pairs, _PROBED_FILES)
+    probed = {pair.number: _as_a_copy(pair, listing) for pair in probes}
+    if not may_be_stored(probes, list(probed.values())):
         return {}
     verdicts = [probed[pair.number] if pair.number in probed else _as_a_copy(pair, listing) for pair in pairs]
     copies = {
@@ -145,20 +149,23 @@ def _recognise_folder(
         for pair, verdict in zip(pairs, verdicts, strict=True)
     }
     # Files of different cases can agree in name, size and time, as when an archive keeps only whole seconds.
-    moved = [pair.number for pair, verdict in zip(pairs, verdicts, strict=True) if verdict is None]
+    alike = [pair.number for pair, verdict in zip(pairs, verdicts, strict=True) if verdict is None]
     names = _names_of({**found, **copies})
-    refuted = any(spot_check(index, names) is False for index in _spread(moved, _SPOT_CHECKS))
-    return copies if is_majority(verdicts) and not refuted else {}
+    refuted = any(spot_check(index, names) is False for index in _spread(alike, _SPOT_CHECKS))
+    return copies if may_be_stored(pairs, verdicts) and not refuted else {}
 
 
 def _as_a_copy(pair: _Pair, listing: Listing) -> Verdict | None:
-    """None where the stamps are equal, and the original is not there to compare with."""
+    """None where the stamps are equal, but the bytes have not all been compared."""
     original, source = pair.ranges[0], listing.inputs[pair.number]
     verdict = _by_stamp(pair.number, pair.ranges, listing)
-    if not _is_as_stored(original):
-        return None if verdict is Verdict.SAME else verdict
+    intact = _is_as_stored(original)
     if verdict is not Verdict.CHANGED:
-        return verdict if _same_bytes(original.name, pair.path, sampled=True) else Verdict.CHANGED
+        if intact and not _same_bytes(original.name, pair.path, sampled=True):
+            return Verdict.CHANGED
+        return None if verdict is Verdict.SAME else verdict
+    if not intact:
+        return Verdict.CHANGED
     same_extent = (original.size, sum(each.steps for each in pair.ranges)) == (source.size, source.steps)
     if not same_extent or not _same_bytes(original.name, pair.path, sampled=False):
         return Verdict.CHANGED

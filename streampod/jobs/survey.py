@@ -23,6 +23,7 @@ from streampod.jobs.recognition import recognise
 from streampod.jobs.request import Request
 from streampod.runtime.budget import Budget
 from streampod.runtime.context import Context
+from streampod.sources.discovery.files import finds_no_file
 from streampod.sources.static_fields import static_file_stamp
 from streampod.store.folder import Folder
 from streampod.store.forest import Forest
@@ -69,9 +70,9 @@ def survey(request: Request, folder: Folder, context: Context, stack: ExitStack)
     state, failure, last = State.recover(folder), Failure.read(folder), None
     with suppress(DamageError):
         last = Request.read(folder)
-    disk = Disk(
-        root=folder.root, finished=state.finished, failure=failure, last_settings=last.settings if last else None
-    )
+    disk = Disk(root=folder.root, finished=state.finished, failure=failure)
+    if last:
+        disk = replace(disk, last_settings=last.settings, last_paths=last.inputs)
     latest = standing = None
     if state.series:
         latest = _Surveyor(request, last, disk, context, stack).compare(StoredSeries(folder.data / state.series), state)
@@ -103,7 +104,7 @@ class _Surveyor:
     def compare(self, stored: StoredSeries, state: State) -> Candidate:
         request = self.request
         stored.prepare(self.context.budget)
-        holdings = _holdings(stored, state)
+        holdings = _holdings(stored, state, self._met_bad_input)
         changed = self._changed_options(stored)
         alone = Candidate(stored, None, None, Comparison(stored=holdings, changed_options=changed))
         if not self._needs_inputs(holdings):
@@ -148,7 +149,11 @@ class _Surveyor:
 
     def _has_all(self, holdings: Holdings) -> bool:
         """After a bad input, there may be more inputs than the catalog lists."""
-        return holdings.is_whole and not (self.disk.failure and self.disk.failure.cause is Cause.INPUT)
+        return holdings.is_whole and not holdings.catalog.cut_short and not self._met_bad_input
+
+    @property
+    def _met_bad_input(self) -> bool:
+        return self.disk.failure is not None and self.disk.failure.cause is Cause.INPUT
 
     def _are_gone(self, holdings: Holdings) -> bool:
         """Whether this is the latest job again, whose files have all been stored and then deleted."""
@@ -156,7 +161,9 @@ class _Surveyor:
         if last is None or request.paths is None or not self._has_all(holdings):
             return False
         same = last.inputs == request.paths and last.settings.read.fields == request.settings.read.fields
-        return same and not any(os.path.exists(each.name) for each in holdings.catalog.ranges)
+        if not same or any(os.path.exists(each.name) for each in holdings.catalog.ranges):
+            return False
+        return finds_no_file(request.inputs, request.settings.read, self.context.budget)
 
     def _changed_options(self, stored: StoredSeries) -> tuple[str, ...]:
         """Weights and masks count by their values, wherever those now lie."""
@@ -180,10 +187,12 @@ class _Surveyor:
         return text not in (getattr(stored.settings, name), self.last and getattr(self.last.settings, name))
 
 
-def _holdings(stored: StoredSeries, state: State) -> Holdings:
+def _holdings(stored: StoredSeries, state: State, met_bad_input: bool) -> Holdings:
     catalog = stored.catalog()
     parts = stored_parts(stored.snapshots_folder, catalog.next_row, stored.parts)
     published = (state.summary or {})["rows"] if state.result_series == stored.path.name else 0
+    if met_bad_input:
+        catalog = _without_failed_growth(catalog, published)
     later = {each.name for each in catalog.ranges if published and each.row >= published}
     return Holdings(
         name=stored.path.name,
@@ -195,6 +204,15 @@ def _holdings(stored: StoredSeries, state: State) -> Holdings:
         published_rows=published,
         vanished=frozenset(name for name in later if not (is_file(name) and os.path.exists(name))),
     )
+
+
+def _without_failed_growth(catalog: Catalog, published_rows: int) -> Catalog:
+    """An array that grew by a bad snapshot has another checksum once it is mended, so its new part is stored anew."""
+    stamps = {each.name: each.stamp for each in catalog.ranges if each.row < published_rows}
+    ranges = [
+        each for each in catalog.ranges if each.row < published_rows or stamps.get(each.name, each.stamp) == each.stamp
+    ]
+    return replace(catalog, ranges=ranges)
 
 
 def _matches_store(

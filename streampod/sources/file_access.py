@@ -5,6 +5,10 @@ import os
 from streampod.errors import InputError
 
 
+class NoFilesError(InputError):
+    """What was given leads to no file of a series at all."""
+
+
 def first_bytes(path: str, count: int) -> bytes:
     """Up to `count` bytes from the start of the file, or all of them for -1."""
     try:

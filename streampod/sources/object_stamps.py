@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from streampod.core.calendars import Clock, Times
 from streampod.core.checksums import array_checksum
 from streampod.core.stamps import Stamp
 from streampod.sources.contents import Variable, blaming
@@ -33,7 +34,7 @@ def library_of(value: Any) -> str | None:
 def joined(stamps: Sequence[Stamp]) -> Stamp:
     """One stamp for several arrays."""
     mains, details, conclusive = zip(*stamps, strict=True)
-    return Stamp(" ".join(mains), " ".join(details).strip(), all(conclusive))
+    return Stamp(" ".join(filter(None, mains)), " ".join(details).strip(), all(conclusive))
 
 
 def stamp_of(owner: Any, field: FieldSpec, variable: Variable, steps: range) -> Stamp:
@@ -57,7 +58,13 @@ def stamp_of(owner: Any, field: FieldSpec, variable: Variable, steps: range) -> 
     file = describe_input((os.fspath(path),)).stamp
     details = [detail, file.detail, *linked_states(_linked_files(owner, field, variable))]
     main = f"{name} {os.path.abspath(path)} {file.main} {part}"
-    return Stamp(main, " ".join(filter(None, details)), detail is not None)
+    mapped = getattr(getattr(variable.storage, "source", None), "mapped_for_writing", False)
+    return Stamp(main, " ".join(filter(None, details)), detail is not None and not mapped)
+
+
+def stamp_of_times(times: Times, clock: Clock) -> Stamp:
+    """Equal values at other times are other snapshots."""
+    return Stamp("", f"times:{array_checksum(times):08x} {clock.units}" if np.isfinite(times).any() else "")
 
 
 def _linked_files(owner: Any, field: FieldSpec, variable: Variable) -> list[str]:

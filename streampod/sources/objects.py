@@ -17,7 +17,7 @@ from streampod.sources.contents import UNNAMED, Contents, Variable
 from streampod.sources.interpret.open_input import OpenInput
 from streampod.sources.interpret.spec import ReadSpec
 from streampod.sources.interpret.variables import VariableIndex
-from streampod.sources.object_stamps import joined, library_of, stamp_of
+from streampod.sources.object_stamps import joined, library_of, stamp_of, stamp_of_times
 from streampod.sources.packing import VALIDITY_ATTRIBUTES, packing_of
 from streampod.sources.storage import Sliced, Storage
 from streampod.sources.strided import File, Strided
@@ -127,7 +127,8 @@ def _mapped_storage(array: np.memmap) -> Storage | None:
     ):
         return None
     offset = whole.offset + array.ctypes.data - whole.ctypes.data
-    return Strided(File(os.fspath(array.filename)), offset, array.dtype, array.strides)
+    file = File(os.fspath(array.filename), mapped_for_writing=array.mode != "r")
+    return Strided(file, offset, array.dtype, array.strides)
 
 
 class ObjectOrigin:
@@ -169,4 +170,6 @@ class ObjectOrigin:
             count = math.prod(variable.shape) // (1 if time is None else variable.shape[time])
             size += variable.dtype.itemsize * count * len(steps)
             stamps.append(stamp_of(self._value, field, variable, steps))
+        if library_of(self._value) in (None, "xarray"):  # these have their times beside their values, in no file
+            stamps.append(stamp_of_times(*OpenInput(spec, self.open(number, Allowance())).times(steps, None)))
         return Input(self._label, joined(stamps), len(steps), size)

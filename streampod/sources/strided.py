@@ -30,8 +30,9 @@ class File:
 
     descriptor = -1
 
-    def __init__(self, path: str) -> None:
-        self.path = path
+    def __init__(self, path: str, *, mapped_for_writing: bool = False) -> None:
+        """Writing through a mapping may leave the file's time as it was."""
+        self.path, self.mapped_for_writing = path, mapped_for_writing
         try:
             self.descriptor = open_descriptor(path)
         except (FileNotFoundError, PermissionError, NotADirectoryError) as error:

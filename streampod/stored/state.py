@@ -1,5 +1,6 @@
 """The record that says what an output folder holds. Replacing it is the one step that makes a change visible."""
 
+import re
 from contextlib import suppress
 from dataclasses import dataclass
 from enum import Enum
@@ -79,7 +80,8 @@ class Failure(NamedTuple):
         if not record:
             return None
         cause = Cause.DAMAGE if record["damage"] else Cause.INPUT if record["input"] else Cause.OTHER
-        return cls(record["text"], cause, tuple(record.get("inputs", ())), tuple(record.get("remedies", ())))
+        remedies = record["remedies"] if "remedies" in record else _options_in(record["text"])
+        return cls(record["text"], cause, tuple(record.get("inputs", ())), tuple(remedies))
 
     def write(self, folder: Folder) -> None:
         """If the disk allows it."""
@@ -92,3 +94,9 @@ class Failure(NamedTuple):
     @staticmethod
     def clear(folder: Folder) -> None:
         remove(folder.data / FAILURE)
+
+
+def _options_in(text: str) -> list[str]:
+    """For a record of format 1 that has its advice in its text alone."""
+    names = [flag.replace("-", "_") for flag in re.findall(r"\s--([a-z-]+)", text)]
+    return [f"{name}s" if name in ("field", "list") else name for name in names]

@@ -26,6 +26,15 @@ def test_a_job_on_masked_noise(shape, options, tmp_path):
     assert_keeps_the_least_cap("run", "u.npy", "-o", "out", *options, cwd=tmp_path)
 
 
+def test_a_job_with_files_of_weights_and_a_mask(tmp_path):
+    random = np.random.default_rng(0)
+    np.save(tmp_path / "u.npy", random.standard_normal((5, 1024, 1024), np.float32))
+    np.save(tmp_path / "w.npy", 1 + random.random((1024, 1024)))
+    np.save(tmp_path / "m.npy", random.random((1024, 1024)) > 0.1)
+    line = "run u.npy -o out --center --weights w.npy --mask m.npy"
+    assert_keeps_the_least_cap(*line.split(), cwd=tmp_path)
+
+
 def test_a_masked_series_of_full_rank(tmp_path):
     """Its modes must be made orthonormal, which takes more than the eigensolve."""
     series = np.random.default_rng(0).standard_normal((1200, 40, 40), np.float32)

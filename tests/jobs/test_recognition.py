@@ -115,3 +115,164 @@ def test_the_name_of_a_folder_is_no_advice(folder, tmp_path, out, reads):
     write_files(data, SERIES[9:10], 9)
     check_against_svd(streampod.pod(data, out), SERIES, 0.01)
     assert "u_5.h5" not in reads
+
+
+class Lazy:
+    def __init__(self, series):
+        self.series = series
+
+    def __len__(self):
+        return len(self.series)
+
+    def __getitem__(self, step):
+        return self.series[step]
+
+
+OTHER = waves(24, (30, 41), seed=1)
+
+
+def spoilt(series, step):
+    series = series.copy()
+    series[step, 3, 4] = np.inf
+    return series
+
+
+@pytest.mark.parametrize("step", [0, 9])
+def test_a_failed_overwrite_does_not_lead_back_to_a_sequence_on_trust(step, out):
+    streampod.pod(Lazy(SERIES), out)
+    with pytest.raises(streampod.InputError, match="infinite"):
+        streampod.pod(Lazy(spoilt(OTHER, step)), out, overwrite=True)
+    check_against_svd(streampod.pod(Lazy(OTHER), out), OTHER, 0.01)
+
+
+def test_a_failed_overwrite_gives_no_other_job_the_right_to_overwrite(tmp_path, out):
+    streampod.pod(write_files(tmp_path / "first", SERIES), out)
+    with pytest.raises(streampod.InputError, match="infinite"):
+        streampod.pod(write_files(tmp_path / "second", spoilt(OTHER, 0)), out, overwrite=True)
+    with pytest.raises(streampod.InputError, match="overwrite"):
+        streampod.pod(write_files(tmp_path / "third", 3 * OTHER[::-1]), out)
+    check_against_svd(streampod.open(out), SERIES, 0.01)
+    check_against_svd(streampod.pod(write_files(tmp_path / "second", OTHER[:1]), out), OTHER, 0.01)
+
+
+@pytest.mark.parametrize("fields", [["p"], ["c", "p"]])
+def test_cases_from_one_archive_that_differ_in_few_bytes_are_told_apart(fields, tmp_path, out):
+    for case in (1, 2):
+        (tmp_path / f"case{case}").mkdir()
+        for step in range(3):
+            patch = np.zeros((512, 512))
+            patch[100:120, 100 * case : 100 * case + 20] = 1 + step
+            for name, values in (("c", np.ones((512, 512))), ("p", patch)):
+                np.save(path := tmp_path / f"case{case}" / f"{name}_{step}.npy", values)
+                os.utime(path, (1e9, 1e9))
+    streampod.pod(tmp_path / "case1", out, fields=fields, error=1e-4)
+    with pytest.raises(streampod.InputError, match="does not name"):
+        streampod.pod(tmp_path / "case2", out, fields=fields, error=1e-4)
+
+
+def test_two_runs_that_start_from_rest_are_two_runs(tmp_path, out):
+    runs = [np.concatenate([np.zeros((7, 30, 41)), series[:5]]) for series in (SERIES, OTHER)]
+    streampod.pod(write_files(tmp_path / "first", runs[0]), out)
+    both = streampod.pod(write_files(tmp_path / "second", runs[1]), out, append=True)
+    check_against_svd(both, np.concatenate(runs), 0.01)
+
+
+def test_equal_values_at_other_times_are_further_snapshots(out):
+    dry = np.zeros((2, 30, 41))
+    for number, values in enumerate([SERIES[:2], dry, SERIES[2:4], dry, SERIES[:2]]):
+        chunk = xr.DataArray(values, {"time": 2.0 * number + np.arange(2)}, ["time", "y", "x"])
+        result = streampod.pod(chunk, out, append=True)
+    assert result.times.tolist() == list(range(10))
+    with pytest.warns(UserWarning, match="Nothing is added"):
+        assert len(streampod.pod(chunk, out, append=True).times) == 10
+
+
+def test_an_array_with_other_times_has_changed(out):
+    series = xr.DataArray(SERIES, {"time": np.arange(24.0)}, ["time", "y", "x"])
+    streampod.pod(series[:20], out)
+    assert len(streampod.pod(series, out).times) == 24
+    with pytest.raises(streampod.InputError, match="has changed"):
+        streampod.pod(series.assign_coords(time=0.5 * np.arange(24)), out)
+
+
+def test_a_mapped_file_that_is_filled_again_has_changed(tmp_path, out):
+    mapped = np.memmap(tmp_path / "buffer", float, "w+", shape=SERIES.shape)
+    mapped[:] = SERIES
+    before = os.stat(tmp_path / "buffer")
+    streampod.pod(mapped, out)
+    mapped[:] = OTHER
+    os.utime(tmp_path / "buffer", ns=(before.st_atime_ns, before.st_mtime_ns))
+    with pytest.raises(streampod.InputError, match="has changed"):
+        streampod.pod(mapped, out)
+    check_against_svd(streampod.pod(mapped, out, append=True), np.concatenate([SERIES, OTHER]), 0.01)
+
+
+@pytest.mark.parametrize("way", ["mended", "as it was", "the rest", "resume"])
+def test_an_array_that_grew_by_a_bad_snapshot_can_go_on(way, out):
+    streampod.pod(SERIES[:6], out)
+    with pytest.raises(streampod.InputError, match="infinite"):
+        streampod.pod(spoilt(SERIES, 9), out)
+    ways = {
+        "mended": lambda: (streampod.pod(SERIES, out), SERIES),
+        "as it was": lambda: (streampod.pod(SERIES[:6], out), SERIES[:6]),
+        "the rest": lambda: (streampod.pod(SERIES[6:], out, append=True), SERIES),
+        "resume": lambda: (streampod.resume(out), SERIES[:6]),
+    }
+    check_against_svd(*ways[way](), 0.01)
+
+
+@pytest.mark.parametrize("listed", [False, True])
+def test_the_store_stands_in_for_its_inputs_only_where_no_file_is_left(listed, tmp_path, out):
+    data = write_files(tmp_path / "data", SERIES[:12])
+
+    def run():
+        if listed and (paths := sorted(data.iterdir(), key=lambda path: int(path.stem[2:]))):
+            (tmp_path / "u.txt").write_text("\n".join(map(str, paths)))
+        given = {"inputs": None, "lists": tmp_path / "u.txt"} if listed else {"inputs": data}
+        return streampod.pod(out=out, append=True, **given)
+
+    run()
+    for path in data.iterdir():
+        path.unlink()
+    with pytest.warns(UserWarning, match="inputs are gone"):
+        check_against_svd(run(), SERIES[:12], 0.01)
+    os.truncate(write_files(data, SERIES[12:], 12) / "u_12.h5", 900)
+    with pytest.raises(streampod.InputError, match="u_12"):
+        run()
+
+
+def test_a_kill_does_not_hide_that_a_bad_file_cut_the_series_short(tmp_path, out, monkeypatch):
+    def write(number):
+        steps = np.arange(6 * number, 6 * number + 6)
+        chunk = xr.DataArray(SERIES[steps], {"time": steps}, ["time", "y", "x"], "u")
+        chunk.to_netcdf(tmp_path / f"u_{number}.nc")
+
+    def killed(*_):
+        raise KeyboardInterrupt
+
+    for number in range(4):
+        write(number)
+    os.truncate(tmp_path / "u_2.nc", 900)
+    with pytest.raises(streampod.InputError, match="u_2"):
+        streampod.pod(tmp_path / "u_*.nc", out)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("streampod.jobs.stages.compress", killed)
+        streampod.resume(out)
+    write(2)
+    check_against_svd(streampod.resume(out), SERIES, 0.01)
+
+
+def test_advice_that_was_recorded_only_as_text_can_be_followed(tmp_path, out):
+    from streampod.store.files import write_record
+
+    series = SERIES.copy()
+    series[9, 3, 4] = np.nan
+    data = write_files(tmp_path / "run--center", series)
+    with pytest.raises(streampod.InputError, match="gaps"):
+        streampod.pod(data, out)
+    text = f"{data}/u_9.h5: a value is missing. Use --gaps drop or --gaps mean."
+    write_record(out / "store/data/complaint.json", {"text": text, "damage": False, "input": True})
+    with pytest.raises(streampod.InputError, match="center"):
+        streampod.pod(data, out, center=True)
+    series[:, 3, 4] = np.nan
+    check_against_svd(streampod.pod(data, out, gaps="drop"), series, 0.01)

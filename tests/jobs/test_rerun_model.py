@@ -21,6 +21,7 @@ SHAPE, MOST_STEPS = (9, 11), 120
 SERIES = 2 + waves(MOST_STEPS, SHAPE, rank=6, decay=0.8)
 MASK = np.arange(99).reshape(SHAPE) % 7 > 0
 FINE = 1e-6  # the error that stores are made for
+BEGUN = 16  # files, after which a job has recorded what it is
 
 
 class Killed(BaseException):
@@ -64,9 +65,20 @@ class Project:
         (self.data / f"u_{step}.h5").unlink()
         self.files.remove(step)
 
-    def pod(self, **options):
+    def pod(self, inputs=None, **options):
         options = {"center": self.center, "error": FINE} | options
-        return streampod.pod(self.data, self.out, mask=self.root / "mask.npy" if self.masked else None, **options)
+        mask = self.root / "mask.npy" if self.masked else None
+        return streampod.pod(self.data if inputs is None else inputs, self.out, mask=mask, **options)
+
+    def another_case(self):
+        """A folder whose files have the names, sizes and dates of the inputs, but other values."""
+        self.places += 1
+        folder = shutil.copytree(self.data, self.root / f"other-{self.places}")
+        for path in folder.iterdir():
+            with h5py.File(path, "r+") as file:
+                file["u"][...] = file["u"][...][::-1] * (1 + self.places)
+            shutil.copystat(self.data / path.name, path)
+        return folder
 
     def steps_in(self, result):
         distances = np.nansum((result.snapshots[:][:, None] - SERIES) ** 2, axis=(2, 3))
@@ -152,11 +164,33 @@ class Project:
         self.write(bad, SERIES[bad]) if self.random.random() < 0.5 else self.delete(bad)
         self.attempt(append=True)
 
+    def give_another_case(self):
+        """Without leave to overwrite, no other series may replace the result, or be taken for it."""
+        if self.result:
+            inputs = self.random.choice([self.another_case(), 3 * SERIES[self.result[0], ::-1]])
+            with pytest.raises(streampod.InputError):
+                self.pod(inputs)
+
+    def fail_to_overwrite(self):
+        if self.result and self.unfinished is None:
+            folder = self.another_case()
+            with h5py.File(folder / f"u_{min(self.files)}.h5", "r+") as file:
+                file["u"][...] = np.inf
+            with pytest.raises(streampod.InputError, match="infinite"):
+                self.pod(folder, overwrite=True, threads=1)
+            self.give_another_case()
+            self.check()
+            self.attempt(append=True)
+            assert streampod.info(self.out)["status"] == "complete"
+
     def be_killed(self):
         self.add_files()
         options = self.random.choice([{"append": True}, {"append": True}, {"overwrite": True}])
         rename, left, before = os.replace, self.random.randrange(40), streampod.info(self.out) if self.result else {}
         sure = self.is_servable() or "overwrite" in options
+        asked = self.files | (self.stored if "append" in options else set())
+
+        stopped_at = left
 
         def replace(*paths):
             nonlocal left
@@ -171,7 +205,11 @@ class Project:
         except Killed:
             self.unfinished = (self.unfinished or set()) | self.files
             self.take_in_what_was_published(before)
-            if sure and self.random.random() < 0.5:
+            way = self.random.choice(["the same command", "resume", None]) if sure else None
+            if way == "resume" and stopped_at >= BEGUN:
+                assert self.steps_in(streampod.resume(self.out)) == sorted(asked)
+                self.result, self.unfinished = (sorted(asked), self.center), None
+            elif way:
                 self.attempt(**options)
                 assert self.unfinished is None
 
@@ -220,7 +258,7 @@ class Project:
 ACTIONS = [
     "add_files", "free_disk", "run", "append", "add_and_append", "add_and_append", "overwrite", "ask_for_another_rank",
     "ask_for_another_meaning", "meet_bad_input", "be_killed", "be_killed", "resume", "move", "copy_inputs", "analyse",
-    "export",
+    "export", "give_another_case", "fail_to_overwrite",
 ]  # fmt: skip
 
 

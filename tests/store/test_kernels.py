@@ -69,6 +69,13 @@ def test_a_kernel_is_compiled_again_only_if_its_code_is_stale_or_damaged(tmp_pat
     assert total(tmp_path, cache, factor=3) == (30, True)
 
 
+def test_without_a_home_to_write_to_kernels_are_kept_in_the_environment(tmp_path):
+    write_modules(tmp_path, 2)
+    code = "import sys, numpy, kernels; sys.prefix = 'env'; kernels.total(numpy.ones(5)); print('numba' in sys.modules)"
+    homeless = {"XDG_CACHE_HOME": str(tmp_path / "kernels.py" / "cache"), "NUMBA_CACHE_DIR": ""}
+    assert [python(code, tmp_path, **homeless) for _ in range(2)] == [["True"], ["False"]]
+
+
 def test_an_edit_between_import_and_first_call_leaves_no_stale_code(tmp_path):
     write_modules(tmp_path, 2)
     code = f"import kernels, numpy; open('helpers.py', 'w').write({HELPERS.format(3)!r}); kernels.total(numpy.ones(5))"

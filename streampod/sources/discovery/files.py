@@ -3,7 +3,7 @@
 import glob
 import os
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,7 +16,7 @@ from streampod.sources.allowance import Allowance, job_bytes
 from streampod.sources.discovery import indexes, name_patterns
 from streampod.sources.discovery.file_states import input_of, state_of
 from streampod.sources.discovery.non_data_files import of_one_format
-from streampod.sources.file_access import first_bytes, unreadable
+from streampod.sources.file_access import NoFilesError, first_bytes, unreadable
 from streampod.sources.formats.foam_cases import is_foam_case
 from streampod.sources.formats.registry import FOAM, Format, format_of_folder
 from streampod.sources.plaintext import decoded, plain_bytes
@@ -81,6 +81,19 @@ def find_files(inputs: Any, options: ReadOptions, budget: Budget = UNLIMITED) ->
     return FileSet(groups=groups, fields=fields, notices=notices)
 
 
+def finds_no_file(inputs: Any, options: ReadOptions, budget: Budget) -> bool:
+    """Whether no file at all is there, as opposed to files with a fault."""
+    if options.lists:
+        lines = [(path, _lines_of(first_bytes(path, -1))) for path in options.lists if os.path.isfile(path)]
+        return not any(_find_listed(path, entry) for path, own in lines for _, entry in _entries(own))
+    present = [entry for entry in as_paths(inputs) if _matches(os.path.expanduser(entry))]
+    try:
+        groups = find_files(present, options, budget).groups if present else []
+    except InputError as error:
+        return isinstance(error, NoFilesError)
+    return not any(os.path.lexists(path) for group in groups for path in group)
+
+
 def _from_timeline(timeline: indexes.Timeline, **details: Any) -> FileSet:
     return FileSet(groups=[group for _, group in timeline], times=[time for time, _ in timeline], **details)
 
@@ -110,11 +123,15 @@ def describe_input(group: Group, steps: int = 1) -> Input:
     return input_of(group, [state_of(path) for path in group], steps)
 
 
+def _matches(entry: str) -> list[str]:
+    return [entry] if os.path.lexists(entry) else glob.glob(entry, recursive=True)
+
+
 def _expand(given: list[str]) -> tuple[dict[str, bool], set[str]]:
     """Every path, with whether it is a folder; and those that the user named or matched, rather than their folder."""
     matched: dict[str, bool] = {}
     for entry in map(os.path.expanduser, given):
-        matches = [entry] if os.path.lexists(entry) else glob.glob(entry, recursive=True)
+        matches = _matches(entry)
         if not matches:
             cause = "matches no file" if glob.has_magic(entry) else "does not exist"
             raise InputError(f"{entry} {cause}. Check the path; it starts from {os.getcwd()} unless it is absolute.")
@@ -183,20 +200,27 @@ def _lines_of(content: bytes) -> list[str]:
     return decoded(plain_bytes(content)).splitlines()
 
 
+def _entries(lines: list[str]) -> Iterator[tuple[int, str]]:
+    """The paths of a list as they are written, each with the number of its line."""
+    stripped = (line.strip().rstrip(",;").strip().strip("\"'") for line in lines)
+    return ((number, entry) for number, entry in enumerate(stripped, 1) if entry and not entry.startswith("#"))
+
+
+def _find_listed(path: str, entry: str) -> str | None:
+    """From the folder of the list `path`, or else from the working folder."""
+    spellings = (entry, entry.replace("\\", "/"), *(unicodedata.normalize(form, entry) for form in ("NFC", "NFD")))
+    places = (
+        os.path.join(base, os.path.expanduser(spelling))
+        for base in (os.path.dirname(path), "")
+        for spelling in spellings
+    )
+    return next(filter(os.path.exists, places), None)
+
+
 def _listed_paths(path: str, lines: list[str]) -> list[str]:
-    """One path a line, from the folder of the list `path` or else from the working folder."""
     paths = []
-    for number, line in enumerate(lines, 1):
-        entry = line.strip().rstrip(",;").strip().strip("\"'")
-        if not entry or entry.startswith("#"):
-            continue
-        spellings = (entry, entry.replace("\\", "/"), *(unicodedata.normalize(form, entry) for form in ("NFC", "NFD")))
-        places = (
-            os.path.join(base, os.path.expanduser(spelling))
-            for base in (os.path.dirname(path), "")
-            for spelling in spellings
-        )
-        place = next(filter(os.path.exists, places), None)
+    for number, entry in _entries(lines):
+        place = _find_listed(path, entry)
         if place is None:
             raise InputError(
                 f"{path}, line {number}: {entry[:200]!r} does not exist. "

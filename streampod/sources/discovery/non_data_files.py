@@ -9,7 +9,7 @@ from streampod.core.series import ReadOptions
 from streampod.core.wording import option
 from streampod.errors import InputError
 from streampod.sources.discovery import name_patterns
-from streampod.sources.file_access import first_bytes
+from streampod.sources.file_access import NoFilesError, first_bytes
 from streampod.sources.formats.registry import RAW, TABLE, Format, format_by_content, format_by_suffix, format_of_folder
 
 _NON_DATA_SUFFIX = re.compile(
@@ -40,7 +40,7 @@ def of_one_format(found: dict[str, bool], named: set[str], options: ReadOptions,
         if tables := _numbered_text(found):
             return tables
         own = any(is_folder and _is_own_output(path) for path, is_folder in found.items())
-        raise InputError(
+        raise NoFilesError(
             f"{source} holds no snapshots in a known format"
             + (f", only {listing(sorted(map(os.path.basename, found)), 5)}" if found else "")
             + (" (streampod's own output is no input)" if own else "")
