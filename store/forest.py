@@ -173,19 +173,20 @@ class Forest:
         planes = plane_bytes(chunks["rows"], chunks["blocks"], chunks["planes"], self.size)
         return np.where(chunks["planes"] == unpacking.GOLOMB, chunks["length"], planes)
 
-    def load(self, chunks: Table, rows: range, keys: range = ALL_KEYS) -> Blocks:
+    def load(self, chunks: Table, rows: range, keys: range = ALL_KEYS, room: NDArray[np.uint8] | None = None) -> Blocks:
         """Read and check `chunks`, and list their blocks within `rows` and `keys`.
 
-        Allocates `TABLE_BYTES` for each block of the chunks, and their `data_bytes`.
+        It takes `TABLE_BYTES` for each block of the chunks, and their `data_bytes`: from `room`, if they fit that.
         """
-        room = self.data_bytes(chunks)
-        ends = np.cumsum(room)
-        starts = ends - room
-        data = np.empty(int(room.sum()) + golomb.OVERRUN, np.uint8)
+        sizes, table_bytes = self.data_bytes(chunks), TABLE_BYTES * int(chunks["blocks"].sum())
+        ends, needed = np.cumsum(sizes), table_bytes + int(sizes.sum()) + golomb.OVERRUN
+        if room is None or len(room) < needed:
+            room = np.empty(needed, np.uint8)
+        starts, data = ends - sizes, room[table_bytes:]
         edges = [*np.flatnonzero(np.diff(chunks["segment"], prepend=-1)).tolist(), len(chunks)]
         for first, end in pairwise(edges):
             self._read(chunks[first:end], starts[first:end].tolist(), ends[first:end].tolist(), data.data)
-        table = np.empty((int(chunks["blocks"].sum()), TABLE_BYTES // 8), np.int64)
+        table = room[:table_bytes].view(np.int64).reshape(-1, TABLE_BYTES // 8)
         steps = np.zeros(len(rows))
         shapes = np.column_stack([starts, chunks["row"], chunks["rows"], chunks["blocks"], chunks["planes"]])
         row_bounds, key_bounds = np.array([rows.start, rows.stop]), np.array([keys.start, keys.stop])

@@ -8,7 +8,7 @@ from streampod.store.codec import golomb
 from streampod.store.codec.bits import word_at
 from streampod.store.codec.packing import KEY_PLANES, ROW_BYTES
 from streampod.store.kernels.jit import kernel
-from streampod.store.kernels.marks import inner_kernel
+from streampod.store.kernels.marks import inline_kernel, inner_kernel
 from streampod.store.kernels.pointers import pointer, prefetch
 
 GOLOMB = 0
@@ -92,6 +92,20 @@ def _read_planes(first: Pointer, stride: int, planes: int, size: int, factor: An
             target[i] = (np.int64(long >> np.uint64(1)) ^ -np.int64(long & np.uint64(1))) * factor
 
 
+@inline_kernel
+def read_entry(
+    data: Pointer, entry: Pointer, size: int, factor: Any, most_bits: int, scratch: Pointer, target: Pointer
+) -> bool:
+    """The block of a table's `entry`, times `factor`. Gives up, returning False, at one of over `most_bits`."""
+    source, form = pointer(data, entry[OFFSET]), entry[FORM]
+    if form == GOLOMB:
+        return bool(golomb.read_block(source, size, factor, most_bits, scratch, target))
+    if 8 * (form & 15) > most_bits:
+        return False
+    _read_planes(source, form >> 4, form & 15, size, factor, target)
+    return True
+
+
 @kernel
 def unpack(
     data: Array, table: Array, entries: Array, targets: Array, factors: Array, size: int, work: Array, out: Array
@@ -106,12 +120,6 @@ def unpack(
             prefetch(pointer(table, 4 * entries[n + 24]))
             prefetch(pointer(data, pointer(table, 4 * entries[n + 8])[OFFSET] + 32))
         entry, target = pointer(table, 4 * entries[n]), pointer(out, targets[n])
-        source, form, factor = pointer(data, entry[OFFSET]), entry[FORM], factors[entry[ROW]]
-        if form == GOLOMB:
-            if not golomb.read_block(source, size, factor, most_bits, scratch, target):
-                return False
-        elif 8 * (form & 15) > most_bits:
+        if not read_entry(pointer(data, 0), entry, size, factors[entry[ROW]], most_bits, scratch, target):
             return False
-        else:
-            _read_planes(source, form >> 4, form & 15, size, factor, target)
     return True

@@ -75,6 +75,15 @@ def splat(builder: Any, value: Any, lanes: int) -> Any:
     return shuffle(builder, first, [0] * lanes)
 
 
+def forbid_unrolling(last_block: Any) -> None:
+    """Of the loop that ends there. The sums fill all registers, so an unrolled loop would spill them."""
+    module = last_block.module
+    hint = module.add_metadata(["llvm.loop.unroll.disable"])
+    loop = module.add_metadata([f"loop {len(module.metadata)}", hint])
+    loop.operands = (loop, hint)  # LLVM knows a loop's hints by this reference to themselves
+    last_block.terminator.set_metadata("llvm.loop", loop)
+
+
 @llvm_function
 def prefetch(_: Any, place: Any) -> Any:
     """Ask for a cache line ahead of its use. An address outside any array is harmless."""

@@ -39,14 +39,9 @@ class Columns(NamedTuple):
 
     @classmethod
     def of(cls, blocks: Blocks) -> "Columns":
-        numbers, room, distinct = np.empty(len(blocks.table), np.int32), 1 << 11, -1
-        while distinct < 0:
-            room *= 2
-            slots, found = np.full(2 * room, -1, np.int32), np.empty((room, 2), np.int64)
-            distinct, stretch_count = _number_keys(blocks.table, slots, found, numbers)
-        by_key = np.argsort(found[:distinct, 0])
-        keys, counts = found[by_key, 0], found[by_key, 1]
-        del slots, found
+        keys, counts, numbers, stretch_count = number_keys(blocks)
+        by_key, distinct = np.argsort(keys), len(keys)
+        keys, counts = keys[by_key], counts[by_key]
         listed = np.where(counts < _FULL * len(blocks.steps), counts, 0)
         ends, places, ranks = np.cumsum(listed), np.arange(distinct), np.empty(distinct, np.int64)
         table, ranks[by_key] = np.column_stack([places, counts, ends - listed, ends]), places
@@ -78,6 +73,16 @@ class Columns(NamedTuple):
         )  # fmt: skip
         self.reached[0] = first
         return held[:rows], entries, targets
+
+
+def number_keys(blocks: Blocks) -> tuple[Ints, Ints, Array, int]:
+    """The keys as they are met, and how many blocks each has; the number of each entry's key; how many stretches."""
+    numbers, room, distinct = np.empty(len(blocks.table), np.int32), 1 << 11, -1
+    while distinct < 0:
+        room *= 2
+        slots, found = np.full(2 * room, -1, np.int32), np.empty((room, 2), np.int64)
+        distinct, stretches = _number_keys(blocks.table, slots, found, numbers)
+    return found[:distinct, 0].copy(), found[:distinct, 1].copy(), numbers, stretches
 
 
 @kernel

@@ -10,7 +10,7 @@ from typing import Any
 from llvmlite import ir
 
 from streampod.store.kernels.marks import llvm_function
-from streampod.store.kernels.pointers import call_llvm, cgutils, has_feature, load_as, shuffle, splat, store_at, types
+from streampod.store.kernels.pointers import call_llvm, cgutils, forbid_unrolling, has_feature, load_as, shuffle, splat, store_at, types
 
 TILE_ROWS, TILE_COLUMNS = 6, 64
 SHORT_RUN = 32  # words
@@ -65,15 +65,6 @@ def _multiply_add(context: Any, builder: Any, left: Any, right: Any, total: Any,
     return total
 
 
-def _forbid_unrolling(last_block: Any) -> None:
-    """Of the loop that ends there. The sums fill all registers, so an unrolled loop would spill them."""
-    module = last_block.module
-    hint = module.add_metadata(["llvm.loop.unroll.disable"])
-    loop = module.add_metadata([f"loop {len(module.metadata)}", hint])
-    loop.operands = (loop, hint)  # LLVM knows a loop's hints by this reference to themselves
-    last_block.terminator.set_metadata("llvm.loop", loop)
-
-
 def _multiplier(bytewise: bool) -> Any:
     @llvm_function
     def multiply(_: Any, left: Any, stride: Any, right: Any, words: Any, out: Any) -> Any:
@@ -100,7 +91,7 @@ def _multiplier(bytewise: bool) -> Any:
                                 _multiply_add(context, builder, factor, column, total, bytewise), totals[i, n]
                             )
                     last = builder.block
-                _forbid_unrolling(last)
+                forbid_unrolling(last)
 
             with cgutils.for_range(builder, _I64(TILE_COLUMNS // (lanes * across))) as strip:
                 first = builder.mul(strip.index, _I64(lanes * across))

@@ -91,3 +91,28 @@ def plan_sweep(vectors: int, block_size: int, spare: int, threads: int, column_b
 def least_product_bytes(rows: int, vectors: int, block_size: int) -> int:
     """Spare memory with which both kinds of plan fit."""
     return max(plan_tiles(rows, 0, 1).peak_bytes, plan_sweep(vectors, block_size, 0, 1).peak_bytes)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class PassPlan:
+    """For `linalg.passes`."""
+
+    workers: int
+    load_bytes: int  # a group of rows, with their side of the product
+    sums_bytes: int  # the other side, for a run of keys
+
+    @property
+    def peak_bytes(self) -> int:
+        """A load's room is kept, while its lists and its rows' vectors come and go beside it."""
+        return SHARED_BYTES + self.workers * (FIXED_BYTES + 2 * self.load_bytes + self.sums_bytes)
+
+
+def plan_pass(vectors: int, block_size: int, spare: int, threads: int) -> PassPlan:
+    """The largest plan that fits `spare`, or else the smallest."""
+    one_key = 8 * (vectors + 16) * (block_size + 6)
+    least = PassPlan(workers=1, load_bytes=2 * MIB, sums_bytes=max(2 * MIB, one_key))
+    workers = next((n for n in range(threads, 1, -1) if replace(least, workers=n).peak_bytes <= spare), 1)
+    each = max(0, spare - replace(least, workers=workers).peak_bytes) // workers
+    load = min(6 * MIB, least.load_bytes + each // 8)
+    sums = least.sums_bytes + min(64 * MIB, each - 2 * (load - least.load_bytes))
+    return PassPlan(workers=workers, load_bytes=load, sums_bytes=sums // 64 * 64)

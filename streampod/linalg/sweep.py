@@ -36,23 +36,33 @@ class Slice:
         wanted = (self.chunks["first_key"] < keys.stop) & (self.chunks["last_key"] >= keys.start)
         return Slice(self.forest, self.rows, keys, self.chunks[wanted])
 
-    def row_groups(self, room: int) -> list["Slice"]:
-        """Runs of rows that each fit `room`, or are one chunk's. Runs with no chunk are left out."""
+    def row_groups(self, room: int, row_bytes: int = 0) -> list["Slice"]:
+        """Runs of rows that each fit `room`, or are one chunk's. Runs with no chunk are left out.
+
+        `row_bytes` more are counted for each row of a run.
+        """
         costs = self.costs()
-        if costs.sum() <= room:
+        if costs.sum() + row_bytes * len(self.rows) <= room:
             return [self] if len(costs) else []
         stored = self.forest.rows[self.rows.start : self.rows.stop]
         first = np.searchsorted(stored, self.chunks["row"])
         end = np.searchsorted(stored, self.chunks["row"] + self.chunks["rows"])
+        by_first = np.argsort(first, kind="stable")
+        firsts, reached = first[by_first], np.maximum.accumulate(end[by_first])
+        items = first, end - 1, costs
+        if row_bytes:  # in bands of rows, which are an item each
+            bands = np.arange(0, len(stored), height := max(1, room // (16 * row_bytes)))
+            band_costs = np.full(len(bands), height * row_bytes)
+            items = np.append(first, bands), np.append(end - 1, bands), np.append(costs, band_costs)
         groups = []
-        for start, stop in _cut(first, end - 1, costs, range(len(stored)), room, widen=False):
-            chunks = self.chunks[(first < stop) & (end > start)]
-            if len(chunks):
-                groups.append(Slice(self.forest, self.rows[start:stop], self.keys, chunks))
+        for start, stop in _cut(*items, range(len(stored)), room, widen=False):
+            near = by_first[reached.searchsorted(start, "right") : firsts.searchsorted(stop)]
+            if len(near := np.sort(near[end[near] > start])):
+                groups.append(Slice(self.forest, self.rows[start:stop], self.keys, self.chunks[near]))
         return groups
 
-    def load(self) -> Blocks:
-        return self.forest.load(self.chunks, self.rows, self.keys)
+    def load(self, room: np.ndarray | None = None) -> Blocks:
+        return self.forest.load(self.chunks, self.rows, self.keys, room)
 
 
 def column_bytes(forest: Forest) -> int:
