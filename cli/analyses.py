@@ -3,6 +3,7 @@
 import json
 import math
 import os
+from contextlib import nullcontext
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -43,6 +44,8 @@ class AnalysisCommand(click.Command):
         return super().get_params(ctx)
 
     def _analyse(self, out: str, target: str | None, as_json: bool, more: tuple[str, ...] = (), **given: Any) -> None:
+        from streampod.analyses.base import to_be_exported
+
         command = self._command
         if more and not os.path.isdir(out) and os.path.isdir(more[-1]):  # mpod --split 1 2 OUT
             out, more = more[-1], (out, *more[:-1])
@@ -54,8 +57,10 @@ class AnalysisCommand(click.Command):
             )
         if command.reads_inputs:
             given["inputs"] = options.require_inputs(given["inputs"], given["lists"])
-        method = getattr(streampod.open(out), command.method)
-        analysis = method(**{name: value for name, value in given.items() if value is not None})
+        result = streampod.open(out)
+        with to_be_exported(result, self._entry, target, given["memory"]) if target else nullcontext():
+            method = getattr(result, command.method)
+            analysis = method(**{name: value for name, value in given.items() if value is not None})
         printed = {name: _plain(getattr(analysis, name)) for name in command.json.split()} if as_json else None
         click.echo(analysis if printed is None else json.dumps(printed))
         if target:

@@ -21,6 +21,7 @@ _KEPT_WORK = "Finished work is kept: free some space, or move the folder to a la
 class BudgetError(InputError):
     """The job does not fit the memory cap."""
 
+    missing = 0  # bytes
     after_compiling = False
 
 

@@ -18,9 +18,11 @@ from streampod.analyses.summary import Summary
 from streampod.bases.fieldset import FieldSet
 from streampod.core.options import parse_switch
 from streampod.core.wording import command, option
-from streampod.errors import InputError
+from streampod.errors import BudgetError, InputError
 from streampod.export.spec import Columns, ExportSpec
+from streampod.runtime.budget import UNLIMITED
 from streampod.runtime.context import Context, open_context
+from streampod.store.system.memory import resident_bytes
 from streampod.stored.analyses import Arrays, Options, Saved, is_saved, read_saved, saved_bytes, saved_options
 from streampod.stored.fields import Fields
 from streampod.stored.result import StoredResult
@@ -209,6 +211,21 @@ def export_analysis(
         table = _chosen_table(kind, tables, table, export.path)
         spec = replace(spec, title=table if kind._name == POD.name else f"{kind._name} {table}", columns=tables[table])
     return export.write(spec)
+
+
+@contextmanager
+def to_be_exported(owner: HasStore, entry: Entry, target: str, memory: int | str | None) -> Iterator[None]:
+    """For an analysis that goes straight to `target`: a refusal names a cap that serves the export too."""
+    try:
+        yield
+    except BudgetError as refusal:
+        before = resident_bytes()
+        from streampod.export.write import Export
+
+        with calling(owner, memory, None) as (stored, context):
+            export = Export(stored, target, replace(context, budget=UNLIMITED))
+            writing = export.least_bytes() + resident_bytes() - before
+            raise context.budget.refusal(refusal.missing + writing, f"the {entry.class_name} with its export") from None
 
 
 def _chosen_table(kind: type[Analysis], tables: Mapping[str, Columns], given: str | None, target: Path) -> str:

@@ -20,6 +20,11 @@ class Stamp(NamedTuple):
     detail: str = ""
     conclusive: bool = True  # equal stamps mean equal values
 
+    @classmethod
+    def of_text(cls, text: str) -> "Stamp":
+        main, _, detail = text.partition(_SEPARATOR)
+        return cls(main, detail)
+
     @property
     def text(self) -> str:
         return self.main + (_SEPARATOR + self.detail if self.detail else "")
@@ -28,7 +33,7 @@ class Stamp(NamedTuple):
         if recorded == self.text:
             return Match.SAME if self.conclusive else Match.PERHAPS
         # Not every store of format 1 has the detail.
-        main, _, detail = recorded.partition(_SEPARATOR)
+        main, detail, _ = Stamp.of_text(recorded)
         return Match.PERHAPS if main == self.main and not (detail and self.detail) else Match.DIFFERENT
 
 

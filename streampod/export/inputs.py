@@ -8,11 +8,13 @@ from pathlib import Path
 from streampod.core.names import numbers_in
 from streampod.core.series import is_file
 from streampod.core.settings import STATIC_FIELDS
+from streampod.core.stamps import Stamp
 from streampod.errors import InputError
 from streampod.export.spec import SourceFile
 from streampod.sources.allowance import Allowance
 from streampod.sources.discovery.files import describe_input, find_files
 from streampod.sources.discovery.indexes import pvd_timeline
+from streampod.sources.static_fields import static_file_stamp
 from streampod.stored.analyses import saved_inputs
 from streampod.stored.result import StoredResult
 from streampod.stored.state import CATALOG
@@ -40,6 +42,8 @@ def is_input(path: Path, is_export: bool, stored: StoredResult, further: Sequenc
         return True
     if is_export or not path.is_file():
         return False
+    if any(not states.isdisjoint(_present_links(source)) for source in sources):
+        return True
     return any(_is_partner(path, source.name, stored.summary["fields"]) for source in sources)
 
 
@@ -52,6 +56,13 @@ def _states(path: Path) -> Iterator[str]:
     for name in members:
         with suppress(InputError):  # it is listed, but missing
             yield describe_input((name,)).stamp.main
+
+
+def _present_links(source: SourceFile) -> list[str]:
+    """The states of the files that an input links to, which may have been touched since it was stored."""
+    if not Stamp.of_text(source.stamp).detail or not os.path.isfile(source.name):
+        return []
+    return static_file_stamp(source.name).detail.split()
 
 
 def _named_by_options(stored: StoredResult) -> Iterator[str]:

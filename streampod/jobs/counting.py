@@ -20,7 +20,7 @@ _PASSED_OVER = "<passed over>"
 
 
 class Counter:
-    """A `Place` for a series that joins the stored catalog `taken`. Once it is called, it has the two results below."""
+    """A `Place` for a series that joins the stored catalog `taken`. Once it is called, it has the results below."""
 
     def __init__(
         self,
@@ -36,6 +36,7 @@ class Counter:
         self._append, self._finished = append, finished
         self.counted: Catalog | None = None  # the count with the given inputs
         self.shifted: frozenset[str] = frozenset()  # stored inputs of which other steps would now be taken
+        self.notices: tuple[str, ...] = ()
 
     @classmethod
     def of_new_series(cls) -> "Counter":
@@ -88,15 +89,23 @@ class Counter:
         if not self._append or all(found.get(name) == sum(r.steps for r in own) for name, own in stored.items()):
             return Catalog([])  # the given inputs are the whole series
         skipped = cut.positions(1 << 62).start
-        from_the_start = not cut.by_value and cut.step == 1 and "-" not in f"{cut.start}{cut.stop}"
+        from_the_start = not cut.by_value and "-" not in f"{cut.start}{cut.stop}"
         if from_the_start and not known:
-            ranges = [RowRange(_PASSED_OVER, "", 0, 0, skipped, self._taken.next_row), *self._taken.ranges]
+            strides = [each._replace(steps=each.steps * cut.step) for each in self._taken.ranges]
+            ranges = [RowRange(_PASSED_OVER, "", 0, 0, skipped, self._taken.next_row), *strides]
             count = replace(self._taken, ranges=ranges, next_row=self._taken.next_row + skipped + 1)
             if count.updated(listing, {}, [_PASSED_OVER, *stored]).ranges[-len(given.ranges)].row >= count.next_row:
+                if cut.step > 1:
+                    self.notices = (
+                        f"This store does not record the snapshots that {option('select', cut.text)} passed over, so "
+                        f"counting starts again at {listing.inputs[0].name}. That keeps the time step even only if "
+                        "the earlier inputs ended just before a snapshot that would have been taken.",
+                    )
                 return count
         raise InputError(
             f"{listing.inputs[0].name}: {option('select', cut.text)} counts through the whole series, and this store "
-            "does not record the snapshots that it passed over. Name all inputs once, or only new ones. "
+            "does not record the snapshots that it passed over. Name all inputs once"
+            f"{', or only new ones that follow the stored ones' if from_the_start else ''}. "
             f"{start_again()}"
         )
 

@@ -87,7 +87,9 @@ def _go_on(request: Request, disk: Disk, comparison: Comparison) -> Decision:
     if _follows_advice(request, disk, comparison):
         return Fresh()
     if isinstance(found, Refuse):
-        return Refuse(_changed_option(request.settings, disk, comparison) or found.message)
+        return Refuse(
+            _changed_option(request.settings, disk, comparison) or _unlike_inputs(comparison) or found.message
+        )
     if _has_lost_its_start(request, disk, stored, found.catalog):
         return Fresh()
     objections = (

@@ -126,7 +126,7 @@ def _remark_on_repeats(snapshots: Snapshots, earlier_rows: int, reporter: Report
     # The parts of a snapshot are summed in any order, so the last digits may differ.
     marks = np.round(np.frexp(totals.energy)[0], 10) + 1j * np.round(np.frexp(totals.error)[0], 10)
     repeats = int(np.count_nonzero(np.isin(marks[is_new], marks[~is_new]) & (totals.energy[is_new] > 0)))
-    if 2 * repeats > np.count_nonzero(is_new):
+    if repeats > 1:  # one is usual where a solver was restarted
         reporter.notice(
             f"{repeats:,} of the added snapshots seem to be copies of stored ones, and now count twice. If that is not "
             f"meant, run again on one set of inputs with {option('overwrite', True)}."

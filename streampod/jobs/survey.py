@@ -138,7 +138,7 @@ class _Surveyor:
             changed_options=changed,
             shifted=counter.shifted,
         )
-        return Candidate(stored, series, counter.counted, comparison)
+        return Candidate(stored, series, counter.counted, comparison, counter.notices)
 
     def _needs_inputs(self, holdings: Holdings) -> bool:
         if not self.request.resuming:
@@ -182,6 +182,8 @@ class _Surveyor:
         """A file that is gone, or an array that is not at hand, is as it was when it was last accepted."""
         settings = self.request.settings
         text, stamp = getattr(settings, name), static_stamps(settings, self.context.budget).get(name)
+        if self.request.resuming and text != getattr(stored.settings, name):
+            return False  # it was accepted under that name
         if stamp is not None:
             return text != getattr(stored.settings, name) or stamp != stored.static_stamps.get(name)
         return text not in (getattr(stored.settings, name), self.last and getattr(self.last.settings, name))

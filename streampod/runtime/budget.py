@@ -57,7 +57,7 @@ class Budget:
             f"are Python, its libraries and what is loaded. Use {option('memory', f'{need}M')} or more"
             f"{remedy and f', or {remedy}'}.{again}"
         )
-        error.after_compiling = compiled
+        error.missing, error.after_compiling = missing, compiled
         return error
 
     def require(self, needed: int, purpose: str, remedy: str = "", later: int = 0) -> int:

@@ -67,7 +67,9 @@ def decomposed(tmp_path_factory):
     [
         "verify out --inputs",
         "dmd out --dt 1",
+        "dmd out --dt 1 --rank 9 --export dmd.nc",
         "spod out --dt 1 --block 64",
+        "spod out --dt 1 --block 128 --export spod.h5",
         "mpod out --dt 1 --split 0.2 --modes 4 --taps 11",
         "project out u.npy",
         "demo -o demo",

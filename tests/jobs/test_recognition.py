@@ -3,6 +3,7 @@
 import os
 import shutil
 
+import h5py
 import numpy as np
 import pytest
 import xarray as xr
@@ -276,3 +277,51 @@ def test_advice_that_was_recorded_only_as_text_can_be_followed(tmp_path, out):
         streampod.pod(data, out, center=True)
     series[:, 3, 4] = np.nan
     check_against_svd(streampod.pod(data, out, gaps="drop"), series, 0.01)
+
+
+def test_weights_that_were_accepted_under_another_name_are_not_needed_again(tmp_path, out):
+    data, mask = write_files(tmp_path / "data", SERIES[:20]), WEIGHTS > 0
+    streampod.pod(data, out, weights=WEIGHTS, mask=mask, tolerance=0)
+    np.save(tmp_path / "w.npy", WEIGHTS)
+    np.save(tmp_path / "m.npy", mask)
+    write_files(data, SERIES[20:], 20)
+    streampod.pod(data, out, weights=tmp_path / "w.npy", mask=tmp_path / "m.npy", tolerance=0)
+    (tmp_path / "w.npy").unlink()
+    assert np.allclose(streampod.resume(out, modes=3).eigenvalues[:3], weighted_eigenvalues(SERIES, WEIGHTS))
+
+
+def test_snapshots_that_are_stored_twice_get_a_notice(out):
+    streampod.pod(SERIES[:8], out)
+    streampod.pod(SERIES[8:12], out, append=True)
+    with pytest.warns(UserWarning, match="4 of the added snapshots seem to be copies"):
+        streampod.pod(SERIES, out, append=True)
+
+
+def test_a_store_without_a_count_takes_a_strided_append_with_a_notice(tmp_path, out):
+    streampod.pod(write_files(tmp_path / "old", SERIES[:12]), out, select="time=::2")
+    next(out.rglob("counted.json")).unlink()
+    shutil.rmtree(tmp_path / "old")
+    with pytest.warns(UserWarning, match="counting starts again"):
+        streampod.pod(write_files(tmp_path / "new", SERIES[12:17], 12), out, select="time=::2", append=True)
+    last = streampod.pod(write_files(tmp_path / "last", SERIES[17:], 17), out, select="time=::2", append=True)
+    check_against_svd(last, SERIES[::2], 0.01)
+
+
+def test_other_fields_are_named_as_the_cause(tmp_path, out):
+    for step in range(4):
+        for name in ("ux", "uy"):
+            np.save(tmp_path / f"{name}_{step}.npy", SERIES[step])
+    streampod.pod(tmp_path / "u*.npy", out, fields=["ux", "uy"])
+    with pytest.raises(streampod.InputError, match="field"):
+        streampod.pod(tmp_path / "u*.npy", out, fields=["ux"])
+
+
+def test_no_export_replaces_a_linked_file_that_was_touched(tmp_path, out):
+    with h5py.File(tmp_path / "source.h5", "w") as file:
+        file["u"] = SERIES
+    with h5py.File(tmp_path / "linking.h5", "w") as file:
+        file["u"] = h5py.ExternalLink("source.h5", "u")
+    result = streampod.pod(tmp_path / "linking.h5", out)
+    os.utime(tmp_path / "source.h5", (1e9, 1e9))
+    with pytest.raises(streampod.InputError, match="input"):
+        result.export(tmp_path / "source.h5", overwrite=True)
