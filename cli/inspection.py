@@ -23,7 +23,9 @@ def _treatments(settings: dict[str, Any]) -> list[str]:
 
 
 def show_result(out: str, status: dict[str, Any], *, next_steps: bool = False) -> None:
-    rank, stored = status["rank"], status["store_bytes"]
+    rank, stored, disk = status["rank"], status["store_bytes"], status["disk_bytes"]
+    kept = status.get("stored_modes", rank)
+    on_demand = f"; modes after the first {kept} are made on demand" if kept < rank else ""
     treated = "".join(f", {text}" for text in _treatments(status["settings"]))
     click.echo(
         f"\n{count_text(rank, 'mode')} of {count_text(status['snapshots'], 'snapshot')} of "
@@ -32,6 +34,8 @@ def show_result(out: str, status: dict[str, Any], *, next_steps: bool = False) -
         f"(compression alone: {bound_text(status['compression_error'])})\n"
         f"store     {size_text(stored)}, {100 * stored / max(1, status['input_bytes']):.3g} % of the input's "
         f"{size_text(status['input_bytes'])}\n"
+        f"disk      {size_text(disk)} for the whole folder, {100 * disk / max(1, status['input_bytes']):.3g} %"
+        f"{on_demand}\n"
         f"memory    {size_text(status['peak_memory'])} at the peak"
     )
     if rank:

@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from streampod.store import zarr_nodes
 from streampod.store.dialect import option, spoken
@@ -13,7 +14,7 @@ from streampod.store.lock import is_locked, writer_lock
 from streampod.store.scratch import clear_abandoned
 from streampod.store.zarr_nodes import METADATA, Node
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 ARRAYS = ("eigenvalues", "coefficients", "times")
 """The plain Zarr arrays at the top of the folder."""
 _HOLDER = {"zarr_format": 3, "node_type": "group", "attributes": {}}
@@ -48,16 +49,22 @@ class Folder:
             f"Give {option('out')} a new or an empty folder."
         )
 
-    def _is_ours(self) -> bool:
+    def _recorded_version(self) -> Any:
+        """None where there is no record of ours."""
         try:
-            version = json.loads((self.root / METADATA).read_bytes())["attributes"]["streampod"]["format"]
+            return json.loads((self.root / METADATA).read_bytes())["attributes"]["streampod"]["format"]
         except (OSError, ValueError, KeyError, TypeError):
+            return None
+
+    def _is_ours(self) -> bool:
+        version = self._recorded_version()
+        if version is None:
             if self._lock.exists():
-                raise DamageError(self.root / METADATA, "the file is missing or unreadable") from None
+                raise DamageError(self.root / METADATA, "the file is missing or unreadable")
             return False
-        if version != FORMAT_VERSION:
+        if version not in range(1, FORMAT_VERSION + 1):
             raise InputError(
-                f"{self.root}: the store has format version {version}, and this streampod reads version "
+                f"{self.root}: the store has format version {version}, and this streampod reads up to version "
                 f"{FORMAT_VERSION}. Install a newer streampod."
             )
         return True
@@ -101,7 +108,14 @@ class Folder:
         return {self.data.parent: _HOLDER, self.data: _DATA}
 
     def root_node(self, members: dict[str, Node]) -> Node:
-        return zarr_nodes.group_node({"streampod": {"format": FORMAT_VERSION}}, members)
+        return zarr_nodes.group_node({"streampod": {"format": self._recorded_version() or FORMAT_VERSION}}, members)
+
+    def raise_version(self) -> None:
+        """Before a job writes what an older streampod would misread. Each version holds all of the one before."""
+        if self._recorded_version() != FORMAT_VERSION:
+            node = json.loads((self.root / METADATA).read_bytes())
+            node["attributes"]["streampod"]["format"] = FORMAT_VERSION
+            zarr_nodes.write_node(self.root, node)
 
     def list_members(self, members: dict[str, Node]) -> None:
         zarr_nodes.write_node(self.root, self.root_node(members))

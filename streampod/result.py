@@ -85,7 +85,7 @@ class Result:
     def modes(self) -> Fields:
         """Orthonormal, and made on demand."""
         with self._stored.reading():
-            return Fields(self._stored.modes, self._stored)
+            return Fields(self._stored.modes, self._stored, self._stored.modes_ahead)
 
     @property
     def reconstruction(self) -> Fields:

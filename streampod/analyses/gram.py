@@ -10,12 +10,15 @@ import numpy as np
 from streampod.analyses.operators import Dyad, LinearMap, Mapped, mapped_work_bytes
 from streampod.bases.fieldset import FieldSet
 from streampod.core.arrays import Floats
+from streampod.linalg import passes
 from streampod.linalg.correlation import cross
-from streampod.linalg.matrix import ImplicitMatrix, Matrix
+from streampod.linalg.implicit import ImplicitMatrix
+from streampod.linalg.matrix import Matrix
 from streampod.linalg.plans import least_product_bytes
 from streampod.runtime.budget import MIB
 from streampod.runtime.context import Context
-from streampod.solving.eigen import Eigenpairs, Goal, leading_eigenpairs, roomy_solver_bytes
+from streampod.solving.eigen import leading_eigenpairs, roomy_solver_bytes
+from streampod.solving.goal import Eigenpairs, Goal, Slack
 from streampod.store.forest import Forest
 from streampod.stored.result import StoredResult
 
@@ -48,6 +51,11 @@ class Gram:
         certificate, volume = stored.solution.certificate, stored.basis.volume
         self.trace = certificate.trace / volume
         self.rounding_share = certificate.rounding_share
+        self.factor = 1 / math.sqrt(volume)  # gives the trees the inner product's norm
+        self.places = np.argsort(stored.order)  # in time, of each row
+        self._slack = Slack(*(each / volume for each in certificate.iteration_slack))
+        if self._tiled is None:
+            passes.load_kernels()
 
     @cached_property
     def _trees(self) -> Forest:
@@ -61,7 +69,16 @@ class Gram:
 
     @cached_property
     def _by_row(self) -> Matrix:
-        return self._tiled or ImplicitMatrix(self._trees, self._context)
+        return self._tiled or ImplicitMatrix(self._trees, self._context, self.trace * self._stored.basis.volume)
+
+    @property
+    def implicit(self) -> ImplicitMatrix | None:
+        """By row, and not divided by the volume. None where the POD has left its tiles."""
+        return self._by_row if isinstance(self._by_row, ImplicitMatrix) else None
+
+    @property
+    def allows_single(self) -> bool:
+        return self._slack.allows_single
 
     def mapped(
         self,
@@ -72,8 +89,7 @@ class Gram:
         dyads: Sequence[Dyad] = (),
     ) -> Matrix:
         """`T G Tᵀ` plus dyads. `forward` applies T, which has `size` rows, and `backward` applies Tᵀ."""
-        order, factor = self._stored.order, 1 / math.sqrt(self._stored.basis.volume)
-        places = np.argsort(order)
+        order, factor, places = self._stored.order, self.factor, self.places
         return Mapped(
             self._by_row,
             size or self.size,
@@ -100,7 +116,10 @@ class Gram:
             above = int(np.count_nonzero(values[:count] > floor))
             return above if above < len(values) or above == count else None
 
-        values, vectors = leading_eigenpairs(matrix, False, Goal(wanted, remedy=remedy), self._context)
+        goal = Goal(wanted, most=count, slack=self._slack, remedy=remedy)
+        values, vectors = leading_eigenpairs(matrix, False, goal, self._context)
+        if self.implicit:
+            self.implicit.release()
         return Eigenpairs(values[: vectors.shape[1]], vectors)
 
     def part(self, rows: range, columns: range) -> Floats:

@@ -49,8 +49,12 @@ class Mapped:
         self.size, self._inner, self._dyads, self._most_bytes = size, inner, dyads, most_bytes
         self._forward, self._backward = forward, backward
 
-    def diagonal(self) -> Floats:
-        return self.dense().diagonal().copy()
+    @property
+    def implicit(self) -> Matrix | None:
+        return self._inner.implicit
+
+    def held_bytes(self) -> int:
+        return self._inner.held_bytes()
 
     def work_bytes(self, vectors: int) -> int:
         copies = min(8 * self._inner.size * vectors, self._most_bytes)

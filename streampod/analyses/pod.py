@@ -91,7 +91,7 @@ def sampling_errors(stored: StoredResult) -> Floats:
 def eigenvalue_band(stored: StoredResult) -> tuple[Floats, Floats]:
     """The input's eigenvalues lie between these: no singular value moves by more than the compression error (Weyl)."""
     certificate, scale = stored.solution.certificate, stored.energy_scale
-    shift, noise = math.sqrt(certificate.lost_energy / scale), certificate.noise / scale
+    shift, noise = certificate.spectrum_shift / math.sqrt(scale), certificate.spectrum_noise / scale
     low = np.sqrt(np.maximum(stored.eigenvalues - noise, 0)) - shift
     return np.maximum(low, 0) ** 2, (np.sqrt(np.maximum(stored.eigenvalues, 0) + noise) + shift) ** 2
 

@@ -24,8 +24,8 @@ from streampod.errors import InputError
 from streampod.export.spec import ExportSpec, LabelledArray, SourceFile
 from streampod.jobs.compress import compress
 from streampod.jobs.snapshots import time_order
-from streampod.linalg.matrix import ImplicitMatrix
 from streampod.linalg.plans import least_product_bytes
+from streampod.linalg.sweep import row_energies
 from streampod.runtime.budget import MIB
 from streampod.runtime.context import Context
 from streampod.store.drafts import remove
@@ -156,27 +156,40 @@ def _project(session: AnalysisSession, series: AnySeries) -> Arrays:
     treated = treat(series, stored.series.settings, stored.series.path, stored.series.catalog())
     count, rows, most = catalog.snapshots, stored.rank + 1, _batch_rows(series)
     multiplying = least_product_bytes(max(rows, min(count, most)), 1, basis.block_size) + 24 * rows * min(count, most)
-    working = max(encoder.least_bytes(treated), basis.render_bytes(1) + 4 * MIB, multiplying)
+    working = max(encoder.least_bytes(treated), basis.render_bytes(1) + 4 * MIB, multiplying, _making_bytes(stored))
     context.budget.require(24 * (count * (rows + 2) + rows**2) + working + LATE_BYTES, f"projecting {count} snapshots")
     products, (squares, times) = np.empty((count, rows)), np.empty((2, count))
     with session.scratch() as folder, session.context.reporter.stage("project", count, "snapshots") as stage:
+        modes = stored.modes_and_mean.without_reference()
+        if modes.deferred:
+            modes = modes.materialise(
+                folder / "trees", stored.solution.mode_errors(stored.rank, len(stored.order), basis.volume), context
+            )
 
         def measure_overlaps() -> Arrays:
-            return {"overlaps": basis.overlaps(stored.mode_trees, folder / "overlaps", context) / basis.volume}
+            return {"overlaps": basis.overlaps(modes.trees, folder / "overlaps", context) / basis.volume}
 
         overlaps = session.cached("overlaps", measure_overlaps)["overlaps"]
-        modes = stored.modes_and_mean.without_reference().with_orthonormal(folder / "modes", context)
+        modes = modes.with_orthonormal(folder / "modes", context)
         for place, batch in _batches(catalog, most):
             compress(treated, batch, basis, encoder, folder / "batch" / "trees", context)
             trees = Forest(folder / "batch" / "trees", basis.block_size, batch.rows())
             orthonormal = basis.orthonormal(trees, folder / "batch" / "orthonormal", context)
             products[place] = replace(FieldSet.of(basis, trees), orthonormal=orthonormal).inner(modes, folder, context)
-            squares[place] = ImplicitMatrix(orthonormal, context).diagonal() / basis.volume
+            squares[place] = row_energies(orthonormal) / basis.volume
             times[place] = read_totals(trees, basis.parts).time
             remove(folder / "batch")
             stage.advance(batch.snapshots)
     order, ordered_times, _ = time_order(catalog, times, stored.settings.dt, session.context.reporter)
     return {"times": ordered_times} | _coefficients(products[order], squares[order], overlaps, stored.settings.center)
+
+
+def _making_bytes(stored: StoredResult) -> int:
+    """For the trees of the modes that are not stored."""
+    modes = stored.modes_and_mean
+    return (
+        modes.materialise_bytes() + least_product_bytes(1, len(modes), stored.basis.block_size) if modes.deferred else 0
+    )
 
 
 def _coefficients(products: Floats, squares: Floats, overlaps: Floats, centred: bool) -> Arrays:

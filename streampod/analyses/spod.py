@@ -1,12 +1,10 @@
-"""Spectral POD by Welch's method, from the snapshots' inner products alone. docs/spod.md has the formulas."""
+"""Spectral POD by Welch's method. docs/spod.md has the formulas."""
 
 import math
 from functools import partial
-from itertools import combinations_with_replacement
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from streampod.analyses.base import DT, Analysis, Command, Exportable, HasStore, Parameter, calling
 from streampod.analyses.gram import LATE_BYTES, Gram, product_bytes
@@ -15,49 +13,19 @@ from streampod.analyses.session import AnalysisSession
 from streampod.analyses.summary import Summary, TextRows
 from streampod.analyses.tables import chosen_modes, mode_spec
 from streampod.analyses.time_step import even_step, step_text
+from streampod.analyses.welch import READING_BYTES, Welch, cross_spectra, spectra_bytes
 from streampod.bases.fieldset import ComputedWeights, FieldSet
 from streampod.core.arrays import Bools, Floats, Ints
 from streampod.core.options import as_number, entries_of, parse_count, parse_share
 from streampod.core.wording import option
 from streampod.errors import InputError
 from streampod.export.spec import LabelledArray
-from streampod.runtime.budget import MIB
 from streampod.runtime.context import Context
 from streampod.stored.analyses import Arrays, Options, Saved
 from streampod.stored.fields import Fields
 from streampod.stored.result import StoredResult
 
 _DEFAULT_PEAKS = 3
-_READING_BYTES = 32 * MIB  # for tiles, or for computing what they would hold
-_LONGEST_SPAN = 2048  # snapshots along a side of the correlation at a time; more is no faster
-
-
-class Welch(NamedTuple):
-    """That many `blocks` of `length` snapshots, each starting `hop` after the last."""
-
-    length: int
-    hop: int
-    blocks: int
-
-    @property
-    def window(self) -> Floats:
-        hamming = np.hamming(self.length)
-        return hamming / hamming.sum()
-
-    @property
-    def sides(self) -> Floats:
-        """2 for a bin that stands for its negative frequency too, else 1."""
-        bins = np.arange(self.length // 2 + 1)
-        return np.where(2 * bins % self.length == 0, 1.0, 2.0)
-
-    def span(self, blocks: range) -> range:
-        return range(blocks[0] * self.hop, blocks[-1] * self.hop + self.length)
-
-    def independent_blocks(self) -> float:
-        """Welch's equivalent number: overlapping blocks partly repeat each other."""
-        window, lags = self.window, np.arange(1, min(self.blocks, -(-self.length // self.hop)))
-        shared = np.array([window[lag * self.hop :] @ window[: -lag * self.hop] for lag in lags]) / (window @ window)
-        return self.blocks / (1 + 2 * float((1 - lags / self.blocks) @ shared**2))
 
 
 class ModesByFrequency:
@@ -121,9 +89,7 @@ class SPOD(Analysis):
 
     @staticmethod
     def _least_bytes(stored: StoredResult, options: Options) -> int:
-        return (
-            _spectra_bytes(Welch(*options["blocks"]), 1) + product_bytes(stored, 1) - _READING_BYTES // 2 + LATE_BYTES
-        )
+        return spectra_bytes(Welch(*options["blocks"]), 1) + product_bytes(stored, 1) - READING_BYTES // 2 + LATE_BYTES
 
     @staticmethod
     def _remedy(options: Options) -> str:
@@ -276,16 +242,9 @@ def _cut_blocks(stored: StoredResult, length: int, overlap: float) -> Welch:
     return Welch(length, hop, (snapshots - length) // hop + 1)
 
 
-def _spectra_bytes(welch: Welch, together: int) -> int:
-    """For the cross-spectra, two copies of the Gram matrix of `together` blocks, and its diagonals' sums."""
-    length, _, count = welch
-    held = 16 * count * (count + 1) * (length // 2 + 1) + 96 * count**2 + _READING_BYTES
-    return held + 16 * len(welch.span(range(together))) ** 2 + 48 * together**2 * length
-
-
 def _decompose(stored: StoredResult, welch: Welch, context: Context) -> Arrays:
     gram = Gram(stored, context)
-    vectors = _cross_spectra(gram, welch, context)
+    vectors = cross_spectra(gram, welch, context)
     eigenvalues = np.empty(vectors.shape[:2])
     # A transform has the weights of a mean, so its rounding is that of a snapshot's mean energy.
     floor = gram.rounding_share * gram.trace / gram.size
@@ -299,45 +258,3 @@ def _decompose(stored: StoredResult, welch: Welch, context: Context) -> Arrays:
     with context.reporter.stage("spod", len(vectors), "frequencies") as stage:
         context.run(range(len(vectors)), lambda: solve, 1)
     return {"eigenvalues": eigenvalues * welch.sides[:, None], "vectors": vectors}
-
-
-def _cross_spectra(gram: Gram, welch: Welch, context: Context) -> np.ndarray:
-    """`[frequency, a, b]`, for a <= b: the inner product of the transforms of blocks a and b, over their number."""
-    length, hop, count = welch
-    spare = context.budget.require(_spectra_bytes(welch, 1), f"the SPOD of {count} blocks of {length} snapshots")
-    together = max(1, min(count, (_LONGEST_SPAN - length) // hop + 1))
-    while _spectra_bytes(welch, together) > spare:
-        together = together * 3 // 4
-    means = gram.multiply(np.full((gram.size, 1), 1 / gram.size))[:, 0]
-    means -= means.mean() / 2
-    spectra = np.zeros((length // 2 + 1, count, count), complex)
-    groups = [range(count)[start : start + together] for start in range(0, count, together)]
-    pairs = list(combinations_with_replacement(groups, 2))
-    with context.reporter.stage("spectra", len(pairs)) as stage:
-        for left, right in pairs:
-            rows, columns = welch.span(left), welch.span(right)
-            part = gram.part(rows, columns)
-            part -= means[rows, None]
-            part -= means[columns]
-            place = slice(left.start, left.stop), slice(right.start, right.stop)
-            spectra[(slice(None), *place)] = np.moveaxis(np.fft.rfft(_lag_sums(part, welch)), -1, 0)
-            del part
-            stage.advance(1)
-            context.reporter.tick()
-    spectra /= count
-    return spectra
-
-
-def _lag_sums(part: Floats, welch: Welch) -> Floats:
-    """`[a, b, d]`: the sum of `w_n w_m part[a hop + n, b hop + m]` over `m - n = d`, modulo the block's length.
-
-    The two transforms' phases depend only on `m - n`, so one transform of these sums does the work of both.
-    """
-    length, window = welch.length, welch.window
-    blocks = sliding_window_view(part, (length, length))[:: welch.hop, :: welch.hop]
-    sums = np.zeros(blocks.shape[:3])
-    for n in range(length):
-        row = blocks[:, :, n] * (window[n] * window)
-        sums[..., : length - n] += row[..., n:]
-        sums[..., length - n :] += row[..., :n]
-    return sums

@@ -103,6 +103,24 @@ class _Composed:
         return out
 
 
+@dataclass(frozen=True, slots=True)
+class Deferred:
+    """The rows of a forest of which only some are stored. All are combinations of the rows of `source`."""
+
+    places: Ints  # of each row in the stored forest, or -1
+    source: Forest
+    weights: Weights  # (rows of the source, rows)
+
+    def resolve(self, terms: Terms) -> Terms:
+        """From terms on all rows to terms on a stored forest."""
+        used = np.flatnonzero(terms.weights.any(axis=1))
+        rows, weights = terms.rows[used], terms.weights[used]
+        if (self.places[rows] >= 0).all():
+            return terms._replace(rows=self.places[rows], weights=weights)
+        mixed = _Composed(_Taken(self.weights, rows), _Dense(weights)).columns(np.arange(weights.shape[1]))
+        return Terms(self.source, np.arange(len(self.source)), mixed, terms.offsets)
+
+
 def rendering_bytes(basis: Basis, count: int, dtype: np.dtype, rows: int, points: int | None = None) -> int:
     """What rendering `count` fields allocates, if they have weights on `rows` trees.
 
@@ -136,6 +154,7 @@ class FieldSet:
     offsets: np.ndarray
     weights: Weights | None = None
     orthonormal: Forest | None = None  # `basis.orthonormal` of the trees, where it is at hand
+    deferred: Deferred | None = None  # `rows` then count the rows that `trees` lacks too
 
     @classmethod
     def of(cls, basis: Basis, trees: Forest, offset: float = 0.0) -> "FieldSet":
@@ -153,7 +172,10 @@ class FieldSet:
     def take(self, numbers: Numbers) -> "FieldSet":
         chosen = np.asarray(numbers, np.int64)
         if self.weights is None:
-            return replace(self, rows=self.rows[chosen], offsets=self.offsets[chosen])
+            rows, deferred = self.rows[chosen], self.deferred
+            if deferred and (deferred.places[rows] >= 0).all():
+                rows, deferred = deferred.places[rows], None
+            return replace(self, rows=rows, offsets=self.offsets[chosen], deferred=deferred)
         return replace(self, weights=_Taken(self.weights, chosen))
 
     def lincomb(self, matrix: np.ndarray | Weights) -> "FieldSet":
@@ -171,6 +193,10 @@ class FieldSet:
 
     def terms(self, numbers: Numbers) -> Terms:
         """Those fields as real combinations of rows. For complex ones: all real parts, then all imaginary parts."""
+        terms = self._own_terms(numbers)
+        return self.deferred.resolve(terms) if self.deferred else terms
+
+    def _own_terms(self, numbers: Numbers) -> Terms:
         chosen = np.asarray(numbers, np.int64)
         if self.weights is None:
             return Terms(self.trees, self.rows[chosen], np.eye(len(chosen)), self.offsets[chosen])
@@ -182,17 +208,23 @@ class FieldSet:
 
     # Rendering. Values are (count, fields, ...) in physical units, with points in the order of the input.
 
+    @property
+    def most_rows(self) -> int:
+        """That its `terms` may have."""
+        return max(len(self.rows), len(self.deferred.source if self.deferred else self.trees))
+
     def render_bytes(self, count: int = 1) -> int:
         """What rendering `count` fields on one of `tiles` allocates."""
-        rows = count if self.weights is None else max(len(self.rows), len(self.trees))
+        rows = count if self.weights is None and not self.deferred else self.most_rows
         size, real = rendering_bytes(self.basis, count, self.dtype, rows), count * self.dtype.itemsize // 8
+        size += 8 * _SLAB * rows if self.deferred else 0
         if self._is_low_rank(real):
             size += 8 * (len(self.rows) + 1) * len(self.basis.layout.fields) * math.prod(self.basis.tile_edges)
         return size
 
     def batches(self, numbers: Numbers, spare: int) -> Iterator[Ints]:
         """Runs of `numbers` that are rendered together, in one pass over the trees, within `spare` bytes."""
-        count = min(len(numbers), _SLAB if self.weights is None else _MOST_AT_ONCE)
+        count = min(len(numbers), _SLAB if self.weights is None and not self.deferred else _MOST_AT_ONCE)
         while count > 1 and self.render_bytes(count) > spare:
             count = count * 3 // 4
         for first in range(0, len(numbers), max(1, count)):
@@ -225,7 +257,7 @@ class FieldSet:
         return self._joined(values)
 
     def _is_low_rank(self, count: int) -> bool:
-        return self.weights is not None and 2 * (len(self.rows) + 1) < count
+        return self.weights is not None and not self.deferred and 2 * (len(self.rows) + 1) < count
 
     def _render_terms(self, terms: Terms, box: Box) -> Floats:
         if not self._is_low_rank(len(terms.offsets)):
@@ -255,8 +287,9 @@ class FieldSet:
         weights = np.zeros((len(rows), count))
         np.add.at(weights, places, terms.weights)
         allowed, offsets = np.resize(errors, count) * math.sqrt(self.basis.volume), terms.offsets
+        source = terms.trees
         del terms
-        trees = self.basis.combine(self.trees.subset(rows), weights, allowed, folder, context)
+        trees = self.basis.combine(source.subset(rows), weights, allowed, folder, context)
         stored = FieldSet(self.basis, trees, np.arange(count), offsets)
         if self.dtype.kind != "c":
             return stored
@@ -264,10 +297,12 @@ class FieldSet:
 
     def materialise_bytes(self) -> int:
         """What the weights take in `materialise`, beside the pass itself."""
-        return 2 * self.dtype.itemsize * len(self) * len(self.rows)
+        rows = 2 * self.most_rows if self.deferred else len(self.rows)
+        return 2 * self.dtype.itemsize * len(self) * rows
 
     def with_orthonormal(self, folder: Path, context: Context) -> "FieldSet":
         """Ready for many inner products. `folder` keeps that work, and may hold some of it already."""
+        assert not self.deferred, "`materialise` them first"
         if self.orthonormal is not None:
             return self
         return replace(self, orthonormal=self.basis.orthonormal(self.trees, folder, context))

@@ -110,6 +110,10 @@ class Basis(Protocol):
     def needs_reorthonormalising(self) -> bool:
         """Whether `overlaps` differs from the dot products of `orthonormal`, so that modes must be checked."""
 
+    @property
+    def has_exact_products(self) -> bool:
+        """Whether that difference is all in `leaks`, so that modes can be checked without their trees."""
+
     def describe(self) -> BasisText: ...
 
     # From snapshots to trees.
@@ -143,6 +147,9 @@ class Basis(Protocol):
 
     def overlaps(self, trees: Forest, scratch: Path, context: Context) -> Floats:
         """The matrix of the rows' inner products over the unmasked points."""
+
+    def leaks(self, trees: Forest, norms: Floats, target: Path, context: Context) -> Forest:
+        """With `has_exact_products`: what the trees, of about those `norms`, hold at masked points."""
 
     # From trees to fields.
 

@@ -49,7 +49,7 @@ def _shortest_window(basis: Basis) -> int:
 
 def _windows(fields: FieldSet, box: Box, room: int) -> list[Box]:
     """Runs of points in the order of the input, for a list that the store holds in another and that does not fit."""
-    spare = room - rendering_bytes(fields.basis, 1, fields.dtype, len(fields.trees), points=0)
+    spare = room - rendering_bytes(fields.basis, 1, fields.dtype, fields.most_rows, points=0)
     fitting = spare // (len(fields.basis.layout.fields) * fields.dtype.itemsize)
     return cut_box(box, [max(fitting, _shortest_window(fields.basis))])
 

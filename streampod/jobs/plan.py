@@ -1,6 +1,5 @@
 """What a job will take, found before any work: what `plan` and `run` print, and the refusal of a small cap."""
 
-import math
 import os
 from functools import partial
 from typing import Any
@@ -12,7 +11,8 @@ from streampod.core.settings import Settings
 from streampod.core.trees import AnySeries
 from streampod.core.wording import count_text, shape_text, size_text
 from streampod.errors import BudgetError
-from streampod.linalg.matrix import is_formed
+from streampod.linalg import costs, passes
+from streampod.linalg.implicit import may_write_matrix
 from streampod.linalg.plans import least_product_bytes
 from streampod.runtime.budget import DRIFT, Budget
 from streampod.runtime.context import Context
@@ -41,6 +41,8 @@ def _solving_bytes(snapshots: int, layout: Layout, settings: Settings) -> int:
 def require_solving_memory(catalog: Catalog, layout: Layout, settings: Settings, budget: Budget) -> None:
     """For a job whose snapshots are all stored."""
     count = catalog.snapshots
+    if count > costs.ALWAYS_FORMED:
+        passes.load_kernels()
     budget.require(
         _kept_bytes(count, len(catalog.ranges)) + _solving_bytes(count, layout, settings), "the smallest plan"
     )
@@ -69,6 +71,8 @@ def plan_job(
     chosen_scales(series, settings)
     snapshots = sum(source.steps for source in series.inputs)
     stored = (catalog.snapshots, len(catalog.ranges)) if catalog else (snapshots, len(series.inputs))
+    if stored[0] > costs.ALWAYS_FORMED:
+        passes.load_kernels()
     least = max(first_pass, least_compressing + treating, _solving_bytes(stored[0], layout, settings))
     kept = _kept_bytes(*stored)
     weights = None if catalog else _open_weights(series, settings, kept, least, context)  # else the store has them
@@ -76,7 +80,7 @@ def plan_job(
     del weights  # only now, so that they were counted
     estimate = factory.estimate(series, settings, spare, context.threads, sample)
     matrix_bytes = 4 * snapshots * (snapshots + min(snapshots, 512))
-    if not is_formed(snapshots, snapshots * len(layout.fields) * math.prod(layout.shape), spare):
+    if not may_write_matrix(snapshots, estimate.store_bytes or 0):
         matrix_bytes = 0
     plan = {
         "snapshots": snapshots,

@@ -68,6 +68,7 @@ def _summarise(series: StoredSeries, snapshots: Snapshots, solution: Solution, s
         "fields": list(series.layout.fields),
         "shape": [int(length) for length in series.basis.layout.shape],
         "rank": record["rank"],
+        "stored_modes": solution.stored_modes,
         "eigenvalues": solution.array("eigenvalues")[: max(record["rank"], _SUMMARY_EIGENVALUES)].tolist(),
         "energy": certificate.stored_energy / series.basis.volume / len(trees),
         "error_bound": record["error_bound"],

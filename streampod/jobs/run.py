@@ -192,6 +192,7 @@ class _Attempt:
 
     def _begin(self, stored: StoredSeries, catalog: Catalog, counted: Catalog | None) -> None:
         """Make the folder's state this job's. A kill from here on leaves it to `resume`."""
+        self.folder.raise_version()
         replace(State.recover(self.folder), series=stored.path.name, finished=False).write(self.folder)
         self._record(stored, catalog, counted)
 

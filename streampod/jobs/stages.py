@@ -1,6 +1,8 @@
 """The five stages. Each lists what its folder lacks and does that, so new, resumed and appended runs are alike."""
 
+import math
 from dataclasses import dataclass
+from functools import partial
 
 from streampod.core.catalog import Catalog
 from streampod.core.settings import Settings
@@ -12,7 +14,7 @@ from streampod.jobs.snapshots import Snapshots
 from streampod.runtime.budget import PeakWatch
 from streampod.runtime.context import Context
 from streampod.solving.modes import store_modes
-from streampod.solving.solution import Solution, certify, solve
+from streampod.solving.solution import Solution, certify, modes_to_store, most_modes, solve, solving_stage
 from streampod.store.folder import Folder
 from streampod.stored.series import StoredSeries
 from streampod.treatments.pipeline import treat
@@ -31,7 +33,7 @@ class Job:
 
 def run_stages(job: Job, context: Context) -> float | None:
     """Every rank calls this. Returns None once the result is published, or a finer tolerance to begin anew with."""
-    stored, settings, on_root = job.stored, job.settings, context.ranks.on_root
+    stored, basis, settings, on_root = job.stored, job.stored.basis, job.settings, context.ranks.on_root
 
     # 1. Compress.
     if job.series is not None:
@@ -40,21 +42,26 @@ def run_stages(job: Job, context: Context) -> float | None:
     solution, order = Solution(snapshots.result_folder), snapshots.timing.order
 
     if not on_root(lambda: solution.exists):
-        # 2. Correlate.
-        orthonormal = stored.orthonormal(snapshots.trees, context)
-        matrix = stored.gram_matrix(orthonormal, context)
+        # 2. Correlate, unless passes over the store are cheaper.
+        orthonormal, totals = stored.orthonormal(snapshots.trees, context), snapshots.totals
+        matrix = stored.gram_matrix(orthonormal, math.fsum(totals.energy), most_modes(settings), context)
 
         # 3. Solve.
-        with context.reporter.stage("solve", 1):
-            certificate = on_root(lambda: certify(matrix, orthonormal, snapshots.totals, settings, stored.tolerance))
+        with solving_stage(matrix, context):
+            certificate = matrix.lead(
+                lambda: certify(matrix, orthonormal, totals, settings, stored.tolerance, solution)
+            )
             if job.may_reread and (finer := finer_tolerance(certificate, stored.tolerance, settings)):
                 return finer
             require_certifiable(certificate, settings, context.reporter)
             on_root(snapshots.write_order)
-            on_root(lambda: solve(matrix, certificate, stored.basis, settings, order, solution, context.alone()))
+            to_store = partial(
+                modes_to_store, basis=basis, snapshots=snapshots.trees, input_bytes=job.catalog.input_bytes
+            )
+            matrix.lead(lambda: solve(matrix, certificate, basis, settings, order, solution, to_store, context.alone()))
 
     # 4. Build the modes.
-    solution = store_modes(stored.basis, snapshots.trees, order, solution, context)
+    solution = store_modes(basis, snapshots.trees, order, solution, context)
 
     # 5. Publish.
     peak_memory = max(context.ranks.gather(job.peak.peak())) * context.ranks.ranks_on_node

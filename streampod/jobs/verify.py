@@ -20,6 +20,7 @@ from streampod.jobs.repair import find_damage
 from streampod.jobs.request import all_recorded_inputs
 from streampod.runtime.budget import UNLIMITED
 from streampod.runtime.context import Context
+from streampod.sources.allowance import job_bytes
 from streampod.store.folder import Folder
 from streampod.stored.layout import require_alike
 from streampod.stored.result import StoredResult
@@ -61,8 +62,18 @@ def _true_error(stored: StoredResult, inputs: Any, context: Context) -> float:
     counter = Counter(whole, series_folder.counted(), may_drop=lambda _: False, append=bool(series_folder.counted()))
     inputs = _recorded_files(stored.folder) if inputs is True else inputs
 
+    trees, mixing = stored.mode_trees, None
+    if stored.stored_modes < stored.rank:
+        size = 8 * len(rows) * (stored.rank + 1)
+        context.budget.require(size, "the weights of the modes", later=size + job_bytes(len(whole.ranges), len(rows)))
+        trees, mixing = stored.snapshot_trees, stored.solution.array("weights")
+
+    def on_trees(coefficients: Floats) -> Floats:
+        weights = np.append(coefficients, centred)
+        return weights if mixing is None else mixing @ weights
+
     def rebuild(row: int) -> Floats:
-        return np.append(stored.coefficient_rows(places[np.searchsorted(rows, [row])]), centred)
+        return on_trees(stored.coefficient_rows(places[np.searchsorted(rows, [row])]))
 
     with closing(
         open_inputs(inputs, stored.settings, context.budget, like=series_folder.layout, place=counter)
@@ -70,8 +81,8 @@ def _true_error(stored: StoredResult, inputs: Any, context: Context) -> float:
         require_alike(series, series_folder.layout, _REMEDY)
         catalog = _under_present_names(catalog, series)
         treated = treat(series, series_folder.settings, series_folder.path, catalog)
-        mean = np.append(np.zeros(stored.rank), centred)
-        lost, energy = stored.basis.residual(treated, catalog, stored.mode_trees, rebuild, mean, context)
+        mean = on_trees(np.zeros(stored.rank))
+        lost, energy = stored.basis.residual(treated, catalog, trees, rebuild, mean, context)
     return lost / energy if energy else 0.0
 
 

@@ -92,8 +92,8 @@ def multiply_blocks(
     """With S the blocks: `by_key += S.T @ by_row` if `combining`, and else `by_row += S @ by_key`.
 
     The entries of key n end at `ends[n]`, and belong to `by_key[slots[n]]`, or are passed over where that is negative.
-    `by_key` is (slots, padded size, vectors), and `by_row` has a last row for what padding gives. `batch` is zero beyond
-    `size`. It and `offsets` are scratch for whole tiles of rows, and `offsets` also for the values of a block.
+    `by_key` is (slots, padded size, vectors), and `by_row` has a last row for what padding gives.
+    `batch` is scratch for whole tiles of rows, and zero beyond `size`. `offsets` is scratch for its two sides.
     """
     most, stride, vectors, lanes = len(batch), batch.shape[1], by_row.shape[1], TILE_BYTES // batch.itemsize
     of_rows, of_values, values = pointer(offsets, 0), pointer(offsets, most), pointer(batch, 0)
@@ -126,12 +126,13 @@ def survey_blocks(
 ) -> None:  # fmt: skip
     """Add each block's energy to `squares[row]`, and its values to `sums[slot]` and to the row of `sketch`.
 
-    There they come times `signs[n]` from `places[n]` on, and wrap around to the column `shared`.
+    There they come times `signs[n]` from `places[n]` on, and wrap around to the column `shared`. `block` is scratch
+    for two blocks, of which the second takes the sums of keys without a slot.
     """
     width, values = sketch.shape[1], pointer(block, 0)
     for key in range(len(slots)):
-        total, sign = pointer(sums, slots[key] * size), signs[key]
-        for n in range(ends[key - 1] if key else 0, ends[key] if slots[key] >= 0 else 0):
+        total, sign = pointer(sums, slots[key] * size) if slots[key] >= 0 else pointer(block, size), signs[key]
+        for n in range(ends[key - 1] if key else 0, ends[key]):
             row, energy = _decode(data, table, entries, n, factors, size, pointer(work, 0), values), 0.0
             for j in range(size):
                 energy += values[j] * values[j]

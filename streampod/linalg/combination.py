@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -57,7 +56,7 @@ def combine(
     slack = _SLACK * steps if context.threads // plan.workers <= integers.MOST_BLAS_THREADS else None
 
     def make_worker() -> Callable[[Span], None]:
-        reader, encoder = StripReader(forest, plan, context.check_stop, nullcontext()), ChunkEncoder(size)
+        reader, encoder = StripReader(forest, plan, context.check_stop), ChunkEncoder(size)
         dense = aligned_empty(count * most_keys * size, np.float64)
 
         def work(span: Span) -> None:
@@ -105,7 +104,7 @@ class TreeSums:
         summed = np.zeros((len(distinct), count))
         np.add.at(summed, places, weights[used])
         plan = plan_sweep(count, forest.size, 0, 1)
-        reader = StripReader(forest.subset(distinct), plan, lambda: None, nullcontext())
+        reader = StripReader(forest.subset(distinct), plan)
         span = spans.position(part, 0), spans.position(part + 1, 0)
         for strip in reader.strips(span, plan.dense_bytes // (8 * forest.size * min(count, 8))):
             self._keys.append(strip.keys)

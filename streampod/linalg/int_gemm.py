@@ -10,7 +10,17 @@ from typing import Any
 from llvmlite import ir
 
 from streampod.store.kernels.marks import llvm_function
-from streampod.store.kernels.pointers import call_llvm, cgutils, forbid_unrolling, has_feature, load_as, shuffle, splat, store_at, types
+from streampod.store.kernels.pointers import (
+    call_llvm,
+    cgutils,
+    forbid_unrolling,
+    has_feature,
+    load_as,
+    shuffle,
+    splat,
+    store_at,
+    types,
+)
 
 TILE_ROWS, TILE_COLUMNS = 6, 64
 SHORT_RUN = 32  # words

@@ -54,9 +54,10 @@ class Group:
 class KeySums:
     """An array for each key of a run. Keys get a slot as they are met; if there are too many, the run ends sooner."""
 
-    def __init__(self, room: Floats, shape: tuple[int, ...], keys: range) -> None:
+    def __init__(self, room: Floats, shape: tuple[int, ...], keys: range, is_rest: bool) -> None:
         self.values = room[: len(room) - len(room) % int(np.prod(shape))].reshape(-1, *shape)
         self.covers = keys
+        self.is_rest = is_rest  # of a run that ended sooner, whose groups had these keys too
         self.keys, self.slots = np.empty((2, 0), np.int64)  # by ascending key
 
     def find(self, keys: Ints) -> Ints:
@@ -106,10 +107,11 @@ class PassWorker:
             whole = Slice.of(forest, part, range(len(forest)), keys)
             blocks = min(len(room) // int(np.prod(shape)), max(1, _RUN_VALUES // forest.size))
             run_bytes = int(whole.costs().sum()) * blocks * len(forest) // max(1, int(whole.chunks["blocks"].sum()))
-            for left in key_ranges([whole], max(self._plan.load_bytes, run_bytes)):
+            for run in key_ranges([whole], max(self._plan.load_bytes, run_bytes)):
+                left = run
                 while left:
                     self._pieces = whole.with_keys(left).row_groups(self._plan.load_bytes, row_bytes)
-                    sums = KeySums(room, shape, left)
+                    sums = KeySums(room, shape, left, left.start > run.start)
                     yield part, sums
                     left = range(sums.covers.stop, left.stop)
 
@@ -122,6 +124,23 @@ class PassWorker:
             yield self._loaded[1]
         self._pieces.reverse()
 
+    def columns(self, span: spans.Span, places: Ints, factor: float, dtype: np.dtype) -> Iterator[tuple[Floats, int]]:
+        """Dense (keys, rows, size) for each run of keys, times `factor` and with row i at `places[i]`.
+
+        With each comes the number of blocks that it was filled from.
+        """
+        rows, size = len(self._forest), self._forest.size
+        for _, sums in self.runs(span, (rows, size), dtype, 0):
+            count = 0
+            for group in self.groups():
+                lengths, blocks = np.diff(group.ends, prepend=0), group.blocks
+                slots = np.repeat(sums.admit(group.keys), lengths)
+                entries, slots = group.entries[slots >= 0].astype(np.int64), slots[slots >= 0]
+                targets = (slots * rows + places[group.rows][blocks.rows[entries]]) * size
+                blocks.unpack(entries, targets, sums.values.reshape(-1), (blocks.steps * factor).astype(dtype))
+                count += len(entries)
+            yield sums.values[: len(sums.keys)], count
+
 
 class Multiplier:
     """Products with `vectors` vectors in the arithmetic of `dtype`, in which blocks count times `factor`."""
@@ -133,14 +152,20 @@ class Multiplier:
         self._batch = np.zeros((rows if size <= _BATCH_BYTES // 4 else TILE_ROWS, self._shape[0]), dtype)
         self._offsets = np.empty(sum(self._batch.shape), np.int64)
 
-    def combinations(self, span: spans.Span, weights: Floats) -> Iterator[tuple[int, KeySums]]:
-        """`S.T @ weights`, a run of keys at a time. Each key has (padded size, padded vectors) sums."""
+    def combinations(
+        self, span: spans.Span, weights: Floats, note: Callable[[Group], None]
+    ) -> Iterator[tuple[int, KeySums]]:
+        """`S.T @ weights`, a run of keys at a time. Each key has (padded size, padded vectors) sums.
+
+        `note` is called with each group that is done.
+        """
         row_bytes = self._shape[1] * (self._dtype.itemsize + 8)
         for part, sums in self._worker.runs(span, self._shape, self._dtype, row_bytes):
             for group in self._worker.groups():
                 by_row = self._zeros_by_row(group)
                 by_row[:-1, : weights.shape[1]] = weights[group.rows]
                 self._multiply(group, sums.admit(group.keys), True, by_row, sums)
+                note(group)
             yield part, sums
 
     def products(self, sums: KeySums) -> Iterator[tuple[Group, Floats]]:
@@ -159,3 +184,22 @@ class Multiplier:
         arguments = group.arguments(self._factor, self._dtype, slots)
         scratch = self._batch, self._offsets, self._worker.work
         block_products.multiply_blocks(*arguments, combining, by_row, sums.values, *scratch)
+
+
+def load_kernels() -> None:
+    """Compile or load them, before the memory floor is measured."""
+    none, size = np.empty(0, np.int64), TILE_ROWS
+    blocks = Blocks(size, np.empty(0, np.uint8), none.reshape(0, 4), np.empty(0))
+    group = Group(slice(0), blocks, none, np.empty(0, np.int32), none)
+    block_products.sort_entries(group.entries, none, group.entries)
+    for dtype in map(np.dtype, (np.float32, np.float64)):
+        flat = np.empty((1, size), dtype)
+        arguments = group.arguments(1.0, dtype, none)
+        block_products.multiply_blocks(*arguments, True, flat, flat[None], flat, np.empty(2 * size, np.int64), none)
+    sketch = np.empty((0, 0), np.float32)
+    block_products.survey_blocks(*arguments, flat[0], flat, none, flat[0], sketch, 0, flat[0], none)
+
+
+def load_column_kernel(dtype: np.dtype) -> None:
+    none = np.empty(0, np.int64)
+    Blocks(1, np.empty(0, np.uint8), none.reshape(0, 4), np.empty(0)).unpack(none, none, *np.empty((2, 0), dtype))

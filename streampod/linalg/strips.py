@@ -1,9 +1,7 @@
-"""Strips: all rows of a forest over a run of keys, to be multiplied by dense vectors from either side."""
+"""Strips: all rows of a forest over a run of keys, to be combined."""
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
@@ -48,13 +46,6 @@ class Strip:
             some = slice(start, start + most)
             yield rows[some] + first, steps[some], values[some]
 
-    def panels(self, vectors: int) -> Iterator[tuple[Ints, Floats, slice, Floats]]:
-        """S in pieces: rows, their steps, columns, and the stored integers there."""
-        for first, columns, which, place in self._runs(vectors):
-            for rows, steps, values in self._pieces(first, columns, which, vectors):
-                yield rows, steps, place, values
-            del columns
-
     def combine(self, weights: Floats, out: Floats, slack: Floats | None = None) -> None:
         """`out = weights.T @ S`. For speed, each vector may be off by its `slack`, as a root mean square."""
         out.view(np.uint8).fill(0)
@@ -72,22 +63,12 @@ class Strip:
             written = max(written, place.stop)
             del columns
 
-    def add_products(self, vectors: Floats, out: Floats) -> None:
-        """`out += S @ vectors.T`."""
-        for rows, steps, place, values in self.panels(len(vectors)):
-            product = values @ vectors[:, place].T
-            product *= steps[:, None]
-            with self._reader.adding:
-                out[slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] == len(rows) - 1 else rows] += product
-
 
 class StripReader:
-    """One worker's memory. `adding` is a lock around changes to arrays that workers share."""
+    """One worker's memory."""
 
-    def __init__(
-        self, forest: Forest, plan: SweepPlan, check_stop: Callable[[], None], adding: AbstractContextManager[Any]
-    ) -> None:
-        self.forest, self.plan, self.check_stop, self.adding = forest, plan, check_stop, adding
+    def __init__(self, forest: Forest, plan: SweepPlan, check_stop: Callable[[], None] = lambda: None) -> None:
+        self.forest, self.plan, self.check_stop = forest, plan, check_stop
         self.buffer = PanelBuffer(plan.panel_bytes // 8)
         self._loaded: tuple[Slice, Columns] | None = None
         self._limbs: Limbs | None = None

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streampod.core.arrays import Ints
+from streampod.core.arrays import Floats, Ints
 from streampod.store.forest import ALL_KEYS, TABLE_BYTES, Blocks, Forest
 from streampod.store.segments import Table
 
 BLOCK_BYTES = TABLE_BYTES + 56  # with the arrays that sort a block into its panel
 ROW_BYTES = 64
+_SMALL_LOAD, _FEW_ROWS = 1 << 18, 64
 
 
 @dataclass(frozen=True, slots=True)
@@ -103,3 +104,26 @@ def _cut(first: Ints, last: Ints, costs: Ints, within: range, room: int, widen: 
             furthest -= int(np.argmin(straddling[nearest : furthest + 1][::-1]))
         yield start, int(stops[furthest])
         start, reached = int(stops[furthest]), furthest + 1
+
+
+def block_energies(forest: Forest) -> Iterator[tuple[int, Blocks, Floats]]:
+    """For a forest of few rows, in loads that have all rows of their keys: the part, the blocks and their energies."""
+    for part in sorted(forest.part_blocks):
+        whole = Slice.of(forest, part, range(len(forest)), ALL_KEYS)
+        for keys in key_ranges([whole], _SMALL_LOAD):
+            blocks = whole.with_keys(keys).load()
+            count, energies = len(blocks.table), np.empty(len(blocks.table))
+            for entries in np.array_split(np.arange(count), 1 + count * forest.size // _SMALL_LOAD):
+                values = blocks.values(entries)
+                energies[entries] = np.einsum("ij,ij->i", values, values)
+            yield part, blocks, energies
+
+
+def row_energies(forest: Forest) -> Floats:
+    """The sum of the squares in each row."""
+    totals = np.zeros(len(forest))
+    for first in range(0, len(forest), _FEW_ROWS):
+        some = totals[first : first + _FEW_ROWS]
+        for _, blocks, energies in block_energies(forest.subset(first + np.arange(len(some)))):
+            some += np.bincount(blocks.rows, energies, len(some))
+    return totals

@@ -37,11 +37,23 @@ def settle_sizes(folder: Path, rows: Ints) -> list[int]:
     return [size for size, _ in valid]
 
 
+def is_begun(folder: Path, rows: Ints) -> bool:
+    """Whether an earlier job has chosen to form the matrix of just those rows."""
+    return [len(rows), checksum(as_bytes(rows))] in (read_optional(folder / "sizes.json") or [])
+
+
+def finished_rows(folder: Path, rows: Ints) -> int:
+    """About how many of the first `rows` have their tiles."""
+    recorded = read_optional(folder / "sizes.json") or []
+    valid = (size for size, crc in recorded if size <= len(rows) and checksum(as_bytes(rows[:size])) == crc)
+    return max(valid, default=0)
+
+
 def finished_tiles(folder: Path, rows: Ints) -> "TileFolder | None":
     """The tiles of just those rows, if all are there. Nothing is written."""
-    recorded = read_optional(folder / "sizes.json") or []
-    if [len(rows), checksum(as_bytes(rows))] not in recorded:
+    if not is_begun(folder, rows):
         return None
+    recorded = read_optional(folder / "sizes.json") or []
     tiles = TileFolder(folder, [size for size, _ in recorded if size <= len(rows)])
     return None if any(map(tiles.missing, tiles.tiles())) else tiles
 

@@ -13,6 +13,7 @@ from streampod.store.system.process import core_numbers
 
 Value = TypeVar("Value")
 
+_SLAB = 1 << 18
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "MV2_COMM_WORLD_RANK", "SLURM_PROCID")
 
@@ -43,6 +44,13 @@ class Ranks:
         """Every rank's (small) value, on every rank."""
         return [value]
 
+    def broadcast(self, value: Any) -> Any:
+        """The first rank's value, on every rank."""
+        return value
+
+    def add_on_root(self, values: Any) -> None:
+        """Add every rank's contiguous array to the first one's."""
+
     def my_share(self, tasks: Sequence[Value], costs: Sequence[float] | None = None) -> Sequence[Value]:
         """This rank's tasks: a consecutive run, or with `costs` a selection that evens out their sums."""
         if costs is None:
@@ -63,7 +71,7 @@ class Ranks:
 
 class MpiRanks(Ranks):
     def __init__(self, mpi: Any) -> None:
-        self._world = mpi.COMM_WORLD
+        self._world, self._in_place = mpi.COMM_WORLD, mpi.IN_PLACE
         self.rank, self.size = self._world.rank, self._world.size
         machine = self._world.Split_type(mpi.COMM_TYPE_SHARED)
         self.ranks_on_node = machine.size
@@ -89,6 +97,18 @@ class MpiRanks(Ranks):
     def gather(self, value: Value) -> list[Value]:
         self.barrier()
         return list(self._world.allgather(value))
+
+    def broadcast(self, value: Any) -> Any:
+        self.barrier()
+        received = self._world.bcast(value)
+        return value if self.is_root else received
+
+    def add_on_root(self, values: Any) -> None:
+        self.barrier()
+        flat = values.reshape(-1)
+        for start in range(0, len(flat), _SLAB):  # since the library makes copies
+            slab = flat[start : start + _SLAB]
+            self._world.Reduce(self._in_place if self.is_root else slab, slab if self.is_root else None)
 
     @contextmanager
     def failing_together(self) -> Iterator[None]:

@@ -7,8 +7,10 @@ import numpy as np
 
 from streampod.core.arrays import Floats
 from streampod.core.settings import Settings
+from streampod.solving.goal import Slack
 
-UNIT_ROUNDING = 2.0**-53
+UNIT_ROUNDING, SINGLE_ROUNDING = 2.0**-53, 2.0**-24
+ITERATION_SHARE = 0.1  # of the energy that compression lost: what an iteration on the store may add
 
 
 def mode_accuracy(settings: Settings, tolerance: float) -> float:
@@ -32,11 +34,28 @@ class Certificate:
     mean_energy: float  # the part of it that centring removes
     rounding_share: float
     mode_accuracy: float
+    # Where the eigenpairs came from an iteration on the store:
+    iteration_energy: float = 0.0  # they are exact for data that differ from the store by this
+    iteration_noise: float = 0.0  # what its products in float32 add to `noise`
+
+    @property
+    def iteration_slack(self) -> Slack:
+        return Slack(ITERATION_SHARE * self.lost_energy, self.noise * SINGLE_ROUNDING / UNIT_ROUNDING)
 
     @property
     def noise(self) -> float:
         """An eigenvalue below this may be nothing but rounding."""
         return self.rounding_share * self.trace
+
+    @property
+    def spectrum_noise(self) -> float:
+        """The most by which rounding moves a sum of the eigenvalues."""
+        return self.noise + self.iteration_noise
+
+    @property
+    def spectrum_shift(self) -> float:
+        """The singular values are those of data that differ from the input by no more than this norm."""
+        return math.sqrt(self.lost_energy) + math.sqrt(self.iteration_energy)
 
     @property
     def stored_energy(self) -> float:
@@ -69,7 +88,7 @@ class Certificate:
     def bounds(self, values: Floats) -> Floats:
         """The most energy that a reconstruction from 0, 1, 2, ... modes loses, as a share."""
         storing = self.mode_accuracy * (math.sqrt(self.stored_energy) + math.sqrt(self.trace))
-        return self._share(math.sqrt(self.lost_energy) + np.sqrt(self.tails(values) + self.noise) + storing)
+        return self._share(math.sqrt(self.lost_energy) + np.sqrt(self.tails(values) + self.spectrum_noise) + storing)
 
     def rank(self, values: Floats, error: float | None, modes: int | None) -> int | None:
         """The least rank that meets `error`, or else holds all that is more than compression noise; at most `modes`.

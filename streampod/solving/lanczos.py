@@ -2,6 +2,8 @@
 
 import itertools
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +15,28 @@ _LEAST_BLOCK, MOST_BLOCK = 4, 64
 _TEMPORARIES = 4  # blocks in memory beside the basis
 _MOST_PRODUCTS = 300
 _SLAB = 4096
+
+
+class RitzPairs(NamedTuple):
+    """How far the wanted pairs are."""
+
+    values: Floats
+    residuals: Floats  # the norms
+    beyond: float  # about the largest eigenvalue that a block leaves out
+
+
+class Steering(NamedTuple):
+    """By default the iteration starts at random, and goes on until the residuals are near rounding."""
+
+    start: Floats | None = None  # the first block, which is overwritten
+    suffices: Callable[[RitzPairs], bool] = lambda _: False  # to stop sooner
+    after_product: Callable[[Callable[[], Floats]], None] = lambda _: None  # gets a maker of a better `start`
+    note_spectrum: Callable[[Floats], None] = lambda _: None  # gets a guess at all eigenvalues when the basis is full
+
+
+def least_block_bytes(matrix: Matrix, width: int) -> int:
+    """Spare memory for an iteration from a start of that width."""
+    return _basis_bytes(matrix.size, 4 * width, width) + matrix.work_bytes(max(width, MOST_BLOCK))
 
 
 def least_lanczos_bytes(size: int, vectors: int) -> int:
@@ -67,12 +91,17 @@ def _extend(basis: Floats, block: Floats, centre: bool, random: "np.random.Gener
         block[:, ~sound] = random.standard_normal((len(block), int((~sound).sum()))) / np.sqrt(len(block))
 
 
-def _is_converged(values: Floats, last_rows: Floats, residual: Floats) -> bool:
-    """For the Ritz pairs whose components in the newest block are `last_rows`."""
-    scale = max(float(values.max(initial=0)), 1e-290)
+def _residual_norms(scale: float, last_rows: Floats, residual: Floats) -> Floats:
+    """Of the Ritz pairs whose components in the newest block are `last_rows`. `scale` is about their largest value."""
     scaled = residual / scale
-    norms = scale * np.sqrt(np.abs(np.sum(last_rows * (scaled.T @ scaled @ last_rows), axis=0)))
-    return bool((norms <= 1e-8 * values + 1e-14 * scale).all())
+    return scale * np.sqrt(np.abs(np.sum(last_rows * (scaled.T @ scaled @ last_rows), axis=0)))
+
+
+def _advanced(basis: Floats, residual: Floats, values: Floats, turn: Floats) -> Floats:
+    """The matrix times a block of leading Ritz vectors, each over its value."""
+    width = residual.shape[1]
+    inverses = np.divide(1, values[:width], out=np.zeros(width), where=values[:width] > 1e-12 * values[0])
+    return basis[:, : len(turn)] @ turn[:, :width] + residual @ (turn[-width:, :width] * inverses)
 
 
 def _most_repeats(values: Floats) -> int:
@@ -87,14 +116,12 @@ def lanczos(
     wanted: Callable[[Floats], int | None],
     most_vectors: int,
     context: Context,
-    note_spectrum: Callable[[Floats], None] = lambda _: None,
+    steering: Steering = Steering(),  # noqa: B008  (it is immutable)
 ) -> tuple[Floats, Floats] | None:
-    """Ritz values and vectors; or None if more are wanted than the memory or `most_vectors` allows.
-
-    When the basis first fills up, `note_spectrum` gets an estimate of all eigenvalues.
-    """
-    size, spare = matrix.size, context.budget.spare() - matrix.work_bytes(MOST_BLOCK)
-    width = int(np.clip(spare // (8 * size * 16), _LEAST_BLOCK, _widest_block(size)))
+    """Ritz values and vectors; or None if more are wanted than the memory or `most_vectors` allows."""
+    size, width = matrix.size, 0 if steering.start is None else steering.start.shape[1]
+    spare = context.budget.spare() - matrix.work_bytes(max(width, MOST_BLOCK))
+    width = width or int(np.clip(spare // (8 * size * 16), _LEAST_BLOCK, _widest_block(size)))
 
     def needs(columns: int) -> int:
         return _basis_bytes(size, columns, width)
@@ -107,12 +134,12 @@ def lanczos(
     random = np.random.default_rng(0)
     basis = np.empty((size, capacity), order="F")  # the columns that are never reached take no memory
     projected = np.zeros((0, 0))
-    block: Floats = random.standard_normal((size, width))
+    block: Floats = random.standard_normal((size, width)) if steering.start is None else steering.start
     used = limit = next_check = restarts = repeats = 0
     for products in itertools.count(1):
         context.reporter.tick()
         if used + width > limit:  # memory that the basis does not need yet makes the products faster
-            limit = min(capacity, max(16 * width, 2 * limit))
+            limit = min(capacity, max(min(16 * width, 1024), 4 * width, 2 * limit))
             matrix.hold(max(0, spare - needs(limit)))
         block /= max(float(np.abs(block).max()), 1e-290)
         _extend(basis[:, :used], block, centre, random)
@@ -134,7 +161,11 @@ def lanczos(
         count, keep, room = wanted(values), None, capacity - 2 * width
         if count is not None and count <= used - width:
             watched = count + bool(repeats)
-            converged = _is_converged(values[:watched], turn[-width:, :watched], block)
+            scale = max(float(values[0]), 1e-290)
+            norms = _residual_norms(scale, turn[-width:, :watched], block)
+            converged = bool((norms <= 1e-8 * values[:watched] + 1e-14 * scale).all()) or steering.suffices(
+                RitzPairs(values[:watched], norms, float(values[min(used - 1, max(count, width))]))
+            )
             if converged and _most_repeats(values[:count]) >= repeats + width:
                 # A block finds only as many copies of an eigenvalue as it is wide. Look for more from a new start.
                 if count > room:
@@ -151,9 +182,10 @@ def lanczos(
                 rotate(basis, np.ascontiguousarray(turn[:, :count]))
                 context.budget.require(8 * size * count, f"the eigensolve for {count} modes")
                 return values[:count], np.array(basis[:, :count], order="C")
+        steering.after_product(partial(_advanced, basis, block, values, turn))
         if full and keep is None:
             if not restarts and not repeats:
-                note_spectrum(_estimated_spectrum(values, turn[:width], size))
+                steering.note_spectrum(_estimated_spectrum(values, turn[:width], size))
             restarts += 1
             if (count is None or count > room) and (restarts > 3 or most_vectors < size):
                 return None

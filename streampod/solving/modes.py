@@ -7,6 +7,8 @@ import numpy as np
 
 from streampod.bases.protocol import Basis
 from streampod.core.arrays import Floats, Ints
+from streampod.linalg.combination import combine
+from streampod.linalg.correlation import gram
 from streampod.linalg.plans import least_product_bytes
 from streampod.runtime.context import Context
 from streampod.solving.lanczos import rotate
@@ -16,42 +18,71 @@ from streampod.store.files import write_record
 from streampod.store.forest import Forest
 
 _ORTHONORMAL = 4e-6  # as measured on the stored modes; 1e-5 is promised
+_LEAK_ACCURACY = 1e-7  # of a mode's norm
 
 
 def store_modes(basis: Basis, snapshots: Forest, order: Ints, first: Solution, context: Context) -> Solution:
-    """Build the trees of the modes and the mean, and return the final solution. Every rank calls this.
+    """Build the trees of the leading modes and the mean, and return the final solution. Every rank calls this.
 
     Masked and weak modes are not quite orthonormal. Their overlaps are measured, and the corrected ones built afresh.
     """
     folder, on_root = first.folder, context.ranks.on_root
     corrected = Solution(folder / "corrected")
     if not on_root(lambda: corrected.exists):
-        trees, record = _build(basis, snapshots, first, context), first.record
-        rank, doubtful = record["rank"], basis.needs_reorthonormalising or record["weak"]
+        rank, doubtful = first.record["rank"], basis.needs_reorthonormalising or first.record["weak"]
         if not rank or not doubtful or on_root((folder / "sound.json").exists):
+            _build(basis, snapshots, first, context)
             return first
-        measuring = 16 * rank**2 + least_product_bytes(rank, 1, basis.block_size)
-        context.budget.require(measuring, f"checking {rank} modes", fewer_modes(), modes_bytes(len(order), rank, basis))
-        overlaps = basis.overlaps(trees.subset(np.arange(rank)), folder / "scratch", context)
-        overlaps /= basis.volume
+        overlaps = _overlaps(basis, snapshots, first, context)
         is_sound = on_root(partial(_settle, first, corrected, overlaps, order, context))
         del overlaps
         if is_sound:
             on_root(lambda: remove(folder / "scratch"))
+            _build(basis, snapshots, first, context)
             return first
-    on_root(lambda: remove(folder / "scratch", folder / "modes"))
+    on_root(lambda: remove(folder / "scratch", folder / "modes", folder / "coefficients.npy", folder / "weights.npy"))
     _build(basis, snapshots, corrected, context)
     return corrected
 
 
 def _build(basis: Basis, snapshots: Forest, solution: Solution, context: Context) -> Forest:
-    count, rank, certificate = len(snapshots), solution.record["rank"], solution.certificate
+    count, rank = len(snapshots), solution.stored_modes
     needed = 8 * count * (rank + 1) + least_product_bytes(1, rank + 1, basis.block_size)
     context.budget.require(needed, f"building {rank} modes", fewer_modes(), modes_bytes(count, rank, basis))
-    norms = np.full(rank + 1, math.sqrt(basis.volume))
-    norms[-1] = math.sqrt(certificate.trace / count)  # no less than the mean's
-    errors = certificate.mode_accuracy * norms
-    return basis.combine(snapshots, solution.array("weights"), errors, solution.folder / "modes", context)
+    errors = solution.mode_errors(rank, count, basis.volume) * math.sqrt(basis.volume)
+    return basis.combine(snapshots, _weights(solution, [*range(rank), -1]), errors, solution.folder / "modes", context)
+
+
+def _weights(solution: Solution, columns: list[int]) -> Floats:
+    file, first = solution.file("weights"), 0
+    out = np.empty((file.shape[0], len(columns)))
+    for slab in file.slabs(np.arange(len(out))):
+        out[first : first + len(slab)] = slab[:, columns]
+        first += len(slab)
+    return out
+
+
+def _overlaps(basis: Basis, snapshots: Forest, solution: Solution, context: Context) -> Floats:
+    """The inner products of all modes: from their trees, or else from what the snapshots hold under the mask."""
+    count, rank, scratch = len(snapshots), solution.record["rank"], solution.folder / "scratch"
+    trees = _build(basis, snapshots, solution, context) if solution.stored_modes == rank else None
+    measuring = 16 * rank**2 + least_product_bytes(rank, 1, basis.block_size)
+    if trees is None:
+        measuring = max(measuring, 8 * count * rank + least_product_bytes(1, rank, basis.block_size))
+    context.budget.require(measuring, f"checking {rank} modes", fewer_modes(), modes_bytes(count, rank, basis))
+    if trees is not None:
+        overlaps = basis.overlaps(trees.subset(np.arange(rank)), scratch, context)
+        overlaps /= basis.volume
+        return overlaps
+    leaks = basis.leaks(
+        snapshots, np.full(count, math.sqrt(solution.certificate.trace / count)), scratch / "leaks", context
+    )
+    errors = np.full(rank, _LEAK_ACCURACY * math.sqrt(basis.volume))
+    leaks = combine(leaks, _weights(solution, [*range(rank)]), errors, scratch / "mode-leaks", context)
+    overlaps = gram(leaks, scratch / "masked", context)
+    overlaps /= -basis.volume
+    overlaps[np.diag_indices(rank)] += 1
+    return overlaps
 
 
 def _settle(first: Solution, corrected: Solution, overlaps: Floats, order: Ints, context: Context) -> bool:

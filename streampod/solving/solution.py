@@ -1,7 +1,9 @@
 """The solve stage: the certificate, the eigenpairs and the rank, and the files that hold them."""
 
 import math
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,16 +13,22 @@ from streampod.core.arrays import Floats, Ints
 from streampod.core.ledger import Totals
 from streampod.core.settings import Settings
 from streampod.core.wording import option
-from streampod.linalg.matrix import Matrix
+from streampod.linalg.implicit import SINGLE, ImplicitMatrix
+from streampod.linalg.matrix import GramMatrix, Matrix
 from streampod.linalg.plans import least_product_bytes
 from streampod.runtime.context import Context
 from streampod.solving.certificate import Certificate, mode_accuracy, noise_rank, rounding_share
-from streampod.solving.eigen import Eigenpairs, Goal, leading_eigenpairs
+from streampod.solving.eigen import leading_eigenpairs
+from streampod.solving.goal import Eigenpairs, Goal
 from streampod.store.array_files import ArrayFile, read_array, write_array
-from streampod.store.drafts import make_folder
+from streampod.store.drafts import make_folder, remove
 from streampod.store.files import read_record, write_record
 from streampod.store.forest import Forest
 
+_USUAL_PASSES = 4
+# The trees of the modes take about that many bytes for each value, and together at most the larger of the next two.
+_MODE_VALUE_BYTES, _LEAST_MODE_BYTES, _INPUT_SHARE = 2.7, 8 << 20, 1 / 16
+_LEADING_MODES = 20
 _WEAK = 1e-8  # of the trace: rounding in the correlation then tilts a mode by up to some 1e-7
 _SIGN_LEVEL = 0.4321  # not a value that a sampled wave is likely to take exactly
 _LATE_BYTES = 16 << 20  # BLAS's buffers, which stay once they are used
@@ -37,12 +45,29 @@ class Solution:
         return (self.folder / "solution.json").exists()
 
     @property
+    def iteration_folder(self) -> Path:
+        """For the progress of the eigensolve."""
+        return self.folder / "iteration"
+
+    @property
     def certificate(self) -> Certificate:
         return Certificate(**self.record["certificate"])
 
     @property
+    def stored_modes(self) -> int:
+        """How many of the leading modes have trees."""
+        record = self.record
+        return int(min(record["rank"], record.get("stored_modes", record["rank"])))
+
+    @property
     def record(self) -> dict:
         return dict(read_record(self.folder / "solution.json"))
+
+    def mode_errors(self, modes: int, snapshots: int, volume: float) -> Floats:
+        """What storing may add to that many modes and then the mean, in the norm of the inner product."""
+        certificate = self.certificate
+        mean = math.sqrt(certificate.trace / snapshots / volume)  # no less than its norm
+        return certificate.mode_accuracy * np.append(np.ones(modes), mean)
 
     def array(self, name: str) -> Floats:
         """`eigenvalues`, `coefficients` (rows, rank), or `weights` (rows, rank + 1) of the modes and then the mean."""
@@ -62,6 +87,20 @@ class Solution:
         for name, values in (("eigenvalues", eigenvalues), ("coefficients", coefficients), ("weights", weights)):
             write_array(make_folder(self.folder) / f"{name}.npy", values)
         write_record(self.folder / "solution.json", record)
+        remove(self.iteration_folder)
+
+
+def modes_to_store(rank: int, basis: Basis, snapshots: Forest, input_bytes: int) -> int:
+    """All, if their trees are small beside the input. Else the leading ones, and the rest are made on demand."""
+    layout = basis.layout
+    values = min(sum(snapshots.part_blocks.values()) * snapshots.size, len(layout.fields) * math.prod(layout.shape))
+    fitting = int(max(_LEAST_MODE_BYTES, _INPUT_SHARE * input_bytes) / (_MODE_VALUE_BYTES * max(1, values)))
+    return rank if rank <= fitting or not basis.has_exact_products else min(max(1, fitting), _LEADING_MODES)
+
+
+def most_modes(settings: Settings) -> int | None:
+    """Where the request fixes them."""
+    return settings.modes if isinstance(settings.modes, int) and settings.error is None else None
 
 
 def fewer_modes() -> str:
@@ -82,16 +121,44 @@ def modes_bytes(snapshots: int, rank: int, basis: Basis) -> int:
     )
 
 
-def certify(matrix: Matrix, forest: Forest, totals: Totals, settings: Settings, tolerance: float) -> Certificate:
-    count = matrix.size
-    return Certificate(
+@contextmanager
+def solving_stage(matrix: Matrix, context: Context) -> Iterator[None]:
+    """Its progress counts the passes over the store, if it takes any."""
+    with context.reporter.stage("solve", _USUAL_PASSES if matrix.implicit else 1) as stage:
+        if isinstance(matrix, ImplicitMatrix):
+            matrix.stage = stage
+        yield
+    if isinstance(matrix, ImplicitMatrix):
+        matrix.release()
+
+
+def certify(
+    matrix: GramMatrix, forest: Forest, totals: Totals, settings: Settings, tolerance: float, solution: Solution
+) -> Certificate:
+    """Where that takes a pass over the store, it is kept until the solution is written."""
+    count, kept = matrix.size, solution.iteration_folder / "certificate.json"
+    if kept.exists():
+        return Certificate(**read_record(kept))
+    certificate = Certificate(
         input_energy=math.fsum(totals.energy),
         lost_energy=math.fsum(totals.error),
         trace=math.fsum(matrix.diagonal()),
-        mean_energy=max(0.0, math.fsum(matrix.multiply(np.ones((count, 1)))[:, 0]) / count) if settings.center else 0.0,
+        mean_energy=max(0.0, matrix.total() / count) if settings.center else 0.0,
         rounding_share=rounding_share(count, sum(forest.part_blocks.values()) / count),
         mode_accuracy=mode_accuracy(settings, tolerance),
     )
+    if matrix.implicit:
+        make_folder(kept.parent)
+        write_record(kept, asdict(certificate))
+    return certificate
+
+
+def _after_iterating(certificate: Certificate, matrix: Matrix) -> Certificate:
+    """With what the way to the eigenpairs has added."""
+    if not isinstance(matrix, ImplicitMatrix) or not matrix.is_iterated:
+        return certificate
+    energy, single_noise = certificate.iteration_slack
+    return replace(certificate, iteration_energy=energy, iteration_noise=single_noise * (matrix.dtype == SINGLE))
 
 
 def solve(
@@ -101,24 +168,33 @@ def solve(
     settings: Settings,
     order: Ints,
     solution: Solution,
+    to_store: Callable[[int], int],
     context: Context,
 ) -> None:
-    """Find as many eigenpairs as the settings ask for, and write the solution. On one rank."""
+    """Find as many eigenpairs as the settings ask for, and write the solution. On one rank.
+
+    `to_store` says how many of that many modes should get trees.
+    """
     count, automatic = matrix.size, settings.modes == "auto"
 
     def wanted(values: Floats) -> int | None:
         modes = settings.modes if isinstance(settings.modes, int) else None
         if automatic:
             modes = noise_rank(values, count - settings.center, basis.unmasked_values)
-        return certificate.rank(values, settings.error, modes)
+        return _after_iterating(certificate, matrix).rank(values, settings.error, modes)
 
     def later(rank: int) -> int:
         return max(16 * count * (rank + 1), modes_bytes(count, rank, basis))
 
     values, vectors = Eigenpairs(np.zeros(1), np.zeros((count, 0)))
     if certificate.stored_energy > certificate.noise:
-        goal = Goal(wanted, automatic, certificate.stored_energy, later, fewer_modes())
+        goal = Goal(
+            wanted, most=most_modes(settings), needs_all_values=automatic, trace=certificate.stored_energy,
+            slack=certificate.iteration_slack, folder=solution.iteration_folder, later_bytes=later,
+            remedy=fewer_modes(),
+        )  # fmt: skip
         values, vectors = leading_eigenpairs(matrix, settings.center, goal, context)
+        certificate = _after_iterating(certificate, matrix)
     rank = vectors.shape[1]
     context.budget.require(8 * count * (rank + 1), f"holding {rank} modes", fewer_modes(), later(rank) - vectors.nbytes)
     if settings.center:
@@ -127,10 +203,12 @@ def solve(
     weights = np.full((count, rank + 1), 1 / count)
     np.divide(vectors, singular, out=weights[:, :rank])
     vectors *= singular
+    weak = bool(rank and values[rank - 1] < _WEAK * certificate.trace)
     record = {
         "certificate": asdict(certificate),
         "rank": rank,
         "error_bound": float(certificate.bounds(values[:rank])[rank]),
-        "weak": bool(rank and values[rank - 1] < _WEAK * certificate.trace),
+        "weak": weak,
+        "stored_modes": rank if weak else to_store(rank),  # only trees show how rounding has tilted weak modes
     }
     solution.write(record, order, values / basis.volume / count, vectors, weights)

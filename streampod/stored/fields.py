@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from streampod.bases.fieldset import FieldSet
+from streampod.stored.read_ahead import ReadAhead
 from streampod.stored.result import StoredResult
 
 _BATCH_BYTES = 64 << 20  # for making several fields in one pass, beside what one takes
@@ -18,8 +19,9 @@ class Fields:
     Only the bricks that an index touches are made: `modes[k, 100:200, :, 5]`. Masked points are NaN.
     """
 
-    def __init__(self, fields: FieldSet, stored: StoredResult) -> None:
-        self._fields, self._stored = fields, stored
+    def __init__(self, fields: FieldSet, stored: StoredResult, ahead: ReadAhead | None = None) -> None:
+        """`ahead` makes fields before they are asked for, where each would take a pass over the store."""
+        self._fields, self._stored, self._ahead = fields, stored, ahead
         layout = fields.basis.layout
         self.shape = (len(fields), *([len(layout.fields)] if len(layout.fields) > 1 else []), *layout.shape)
         self.dtype, self.ndim = fields.dtype, len(self.shape)
@@ -43,7 +45,10 @@ class Fields:
         box, within = zip(*map(_bounds, grid, grid_shape), strict=True)
         with self._stored.reading():
             if isinstance(first, int):
-                return fields.render([range(len(self))[first]], box)[(0, field, *within)]
+                number = range(len(self))[first]
+                if self._ahead and fields.take([number]).deferred:
+                    return self._ahead.render(fields, number, box)[(field, *within)]
+                return fields.render([number], box)[(0, field, *within)]
             numbers, done = np.arange(len(self))[first], 0
             out = np.empty((len(numbers), *np.broadcast_to(0, self.shape[1:])[tuple(rest)].shape), self.dtype)
             for batch in fields.batches(numbers, fields.render_bytes() + _BATCH_BYTES // len(fields.tiles(box) or [0])):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from streampod.bases.fieldset import FieldSet
+from streampod.bases.fieldset import Deferred, FieldSet
 from streampod.bases.protocol import Basis
 from streampod.core.arrays import Floats, Ints
 from streampod.core.series import Layout
@@ -21,6 +21,7 @@ from streampod.store.array_files import ArrayFile, read_array
 from streampod.store.files import read_optional, read_record
 from streampod.store.folder import Folder
 from streampod.store.forest import Forest
+from streampod.stored.read_ahead import ReadAhead
 from streampod.stored.series import StoredSeries
 from streampod.stored.state import State
 
@@ -46,6 +47,7 @@ class StoredResult:
         self.path = folder.data.joinpath(*Path(state.result).parts[:2])  # analyses go beside the solution, in here
         self.solution = Solution(folder.data / state.result)
         self.kept: dict[str, dict[str, np.ndarray]] = {}  # small products of analyses that could not be stored
+        self.modes_ahead = ReadAhead()
         self._files: list[str] = []
         with self.reading():
             self.series = StoredSeries(self.path.parent)
@@ -83,7 +85,7 @@ class StoredResult:
         now = State.recover(self.folder)
         if now.result == self._state.result and now.manifest != self._state.manifest:
             self._state, self._files = now, self._files_of(now)
-            for name in ("snapshot_trees", "mode_trees", "_coefficient_file"):
+            for name in ("snapshot_trees", "mode_trees", "_coefficient_file", "_weight_file"):
                 self.__dict__.pop(name, None)
 
     @property
@@ -105,8 +107,17 @@ class StoredResult:
 
     @cached_property
     def mode_trees(self) -> Forest:
-        """The modes, and in row `rank` the mean of the stored snapshots (without the reference)."""
-        return self._forest(self.solution.folder / "modes", np.arange(self.rank + 1))
+        """The leading modes, and last the mean of the stored snapshots (without the reference)."""
+        return self._forest(self.solution.folder / "modes", np.arange(self.stored_modes + 1))
+
+    @property
+    def stored_modes(self) -> int:
+        """The others are made from the snapshots on demand."""
+        return int(self.summary.get("stored_modes", self.rank))
+
+    @cached_property
+    def _weight_file(self) -> ArrayFile:
+        return self.solution.file("weights")
 
     @property
     def snapshots(self) -> FieldSet:
@@ -116,8 +127,11 @@ class StoredResult:
     @property
     def modes_and_mean(self) -> FieldSet:
         """The last is the mean in time, whether or not it was subtracted."""
-        rows = np.arange(self.rank + 1)
-        return FieldSet(self.basis, self.mode_trees, rows, offsets=1.0 * (rows == self.rank))
+        rows, deferred = np.arange(self.rank + 1), None
+        if self.stored_modes < self.rank:
+            places = np.append(np.where(rows < self.stored_modes, rows, -1)[:-1], self.stored_modes)
+            deferred = Deferred(places, self.snapshot_trees, _StoredWeights(self._weight_file))
+        return FieldSet(self.basis, self.mode_trees, rows, offsets=1.0 * (rows == self.rank), deferred=deferred)
 
     @property
     def modes(self) -> FieldSet:
@@ -197,3 +211,18 @@ class _Reconstructing:
     def columns(self, numbers: Ints) -> Floats:
         coefficients = self.stored.coefficient_rows(numbers)[:, : self.rank].T
         return np.vstack([coefficients, np.full(len(numbers), float(self.stored.settings.center))])
+
+
+@dataclass(frozen=True, slots=True)
+class _StoredWeights:
+    """The `Weights` of the modes and the mean on the snapshots."""
+
+    file: ArrayFile
+    dtype = np.dtype(float)
+
+    @property
+    def count(self) -> int:
+        return self.file.shape[1]
+
+    def columns(self, numbers: Ints) -> Floats:
+        return np.concatenate([slab[:, numbers] for slab in self.file.slabs(np.arange(self.file.shape[0]))])

@@ -14,7 +14,8 @@ from streampod.bases.protocol import Basis
 from streampod.core.catalog import Catalog
 from streampod.core.series import Layout
 from streampod.core.settings import Settings
-from streampod.linalg.matrix import Matrix, TiledMatrix, finished_matrix, open_matrix
+from streampod.linalg.implicit import open_matrix
+from streampod.linalg.matrix import GramMatrix, TiledMatrix, finished_matrix
 from streampod.runtime.budget import MIB, Budget
 from streampod.runtime.context import Context
 from streampod.store.files import read_record, write_record
@@ -94,9 +95,9 @@ class StoredSeries:
         """The snapshots as trees whose plain dot product is the inner product. What is missing is made and stored."""
         return self.basis.orthonormal(snapshots, self.path / "orthonormal", context)
 
-    def gram_matrix(self, orthonormal: Forest, context: Context) -> Matrix:
-        """Their dot products. What is missing is computed and stored, so the caller holds the lock."""
-        return open_matrix(orthonormal, self.path / "correlation", context)
+    def gram_matrix(self, orthonormal: Forest, energy: float, most_vectors: int | None, context: Context) -> GramMatrix:
+        """Their dot products, as for `open_matrix`. Tiles may be stored, so the caller holds the lock."""
+        return open_matrix(orthonormal, energy, most_vectors, self.path / "correlation", context)
 
     def stored_gram_matrix(self, snapshots: Forest, context: Context) -> TiledMatrix | None:
         """The same with nothing written, if all tiles of those rows are there."""

@@ -1,5 +1,8 @@
 """The state of a job, read without the lock. For a finished job this needs no numpy."""
 
+import os
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from streampod.store.errors import DamageError
@@ -19,6 +22,7 @@ def read_status(folder: Folder) -> dict[str, Any]:
     state = State.read(folder)
     status: dict[str, Any] = {"status": "complete"} | dict.fromkeys(_ALWAYS) | (state.summary or {})
     status.pop("rows", None)
+    status["disk_bytes"] = _disk_bytes(folder.root)
     if state.finished:
         return status
     failure = Failure.read(folder)
@@ -35,6 +39,16 @@ def read_status(folder: Folder) -> dict[str, Any]:
     if job and status["stage"] == "compress":
         status["progress"] = job["stored_snapshots"] / job["snapshots"]
     return status if state.summary else status | job
+
+
+def _disk_bytes(root: Path) -> int:
+    """Of all files in the folder, exports and reports too."""
+    total = 0
+    for place, _, names in os.walk(root):
+        for name in names:
+            with suppress(OSError):  # a live job has removed it
+                total += os.lstat(os.path.join(place, name)).st_size
+    return total
 
 
 def _unfinished(folder: Folder, name: str) -> dict[str, Any]:

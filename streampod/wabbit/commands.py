@@ -17,9 +17,10 @@ from streampod.export.formats.wabbit import wabbit_name, write_wabbit
 from streampod.jobs.compress import compress
 from streampod.jobs.create import create_series
 from streampod.jobs.plan import plan_job
-from streampod.linalg.matrix import Matrix
+from streampod.linalg.matrix import GramMatrix, Matrix
 from streampod.runtime.context import Context
-from streampod.solving.eigen import Goal, leading_eigenpairs
+from streampod.solving.eigen import leading_eigenpairs
+from streampod.solving.goal import Goal
 from streampod.sources.discovery.files import FileSet, Group
 from streampod.sources.wabbit_series import open_wabbit
 from streampod.store.forest import Forest
@@ -50,8 +51,10 @@ class _Stored:
     def volume(self) -> float:
         return self.series.basis.volume
 
-    def gram_matrix(self) -> Matrix:
-        return self.series.gram_matrix(self.series.orthonormal(self.trees, self.context), self.context)
+    def gram_matrix(self) -> GramMatrix:
+        """To rounding, as WABBIT has it."""
+        trees = self.series.orthonormal(self.trees, self.context)
+        return self.series.gram_matrix(trees, 0.0, len(trees), self.context)
 
     def products_with_first(self, count: int) -> Floats:
         """The inner products of every tree with the first `count`."""
@@ -126,7 +129,7 @@ def decompose(
     with _stored(groups, settings, context) as stored:
         if given is None:
             matrix = stored.gram_matrix()
-            given = context.ranks.on_root(lambda: _solve(matrix, stored.volume, len(names), save_all, context.alone()))
+            given = matrix.lead(lambda: _solve(matrix, stored.volume, len(names), save_all, context.alone()))
         values, vectors = given
         wanted = min(len(names), int((values >= least_eigenvalue).sum()))
         rank = min(wanted, int((values > count * np.finfo(float).eps * values[0]).sum()))
@@ -148,7 +151,7 @@ def _solve(matrix: Matrix, volume: float, modes: int, save_all: bool, context: C
     """
     count = matrix.size
     wanted = count if save_all else modes
-    goal = Goal(lambda values: wanted if len(values) >= wanted else None, needs_all_values=save_all)
+    goal = Goal(lambda values: wanted if len(values) >= wanted else None, most=wanted, needs_all_values=save_all)
     values, vectors = leading_eigenpairs(matrix, False, goal, context)
     values = values / (volume * count)
     vectors *= np.sign([vector[abs(vector).argmax()] for vector in vectors.T])

@@ -86,6 +86,10 @@ class AdaptiveBasis:
         return True
 
     @property
+    def has_exact_products(self) -> bool:
+        return False
+
+    @property
     def keeps_blocks(self) -> bool:
         """Dense input has coordinates of its own, which blocks lack. Files of blocks have two axes at least."""
         return self.config.dense_level is None and self.geometry.axes > 1
@@ -170,6 +174,10 @@ class AdaptiveBasis:
         allowed = np.full((len(trees), self.fields), _OVERLAP_PRECISION * math.sqrt(self.volume))  # of a mode's norm
         embedded = self._embed(trees, allowed, _OVERLAP_PRECISION, scratch / "embedded", context)
         return gram(embedded, scratch / "tiles", context)
+
+    def leaks(self, trees: Forest, norms: Floats, target: Path, context: Context) -> Forest:
+        """No point is masked."""
+        return Forest(target, self.block_size, np.arange(len(trees)), names=())
 
     @property
     def tile_edges(self) -> tuple[int, ...]:

@@ -35,6 +35,7 @@ from streampod.treatments.inner_product import InnerProduct
 class LegendreBasis:
     level = None
     keeps_blocks = False
+    has_exact_products = True
 
     def __init__(self, record: dict[str, Any], layout: Layout, folder: Path) -> None:
         self.layout, self._record, self._folder = layout, record, folder
@@ -97,10 +98,12 @@ class LegendreBasis:
     def overlaps(self, trees: Forest, scratch: Path, context: Context) -> Floats:
         matrix = gram(trees, scratch / "whole", context)
         if self.needs_reorthonormalising:
-            norms, worker_bytes = np.sqrt(np.diag(matrix)), self.render_bytes(1)
-            leaks = store_leaks(self.preprocessing, trees, norms, worker_bytes, scratch / "leaks", context)
+            leaks = self.leaks(trees, np.sqrt(np.diag(matrix)), scratch / "leaks", context)
             matrix -= gram(leaks, scratch / "masked", context)
         return matrix
+
+    def leaks(self, trees: Forest, norms: Floats, target: Path, context: Context) -> Forest:
+        return store_leaks(self.preprocessing, trees, norms, self.render_bytes(1), target, context)
 
     def tiles(self, box: Box) -> list[Box]:
         parts = self.bricks.parts_in(box).tolist() if math.prod(box_shape(box)) else []

@@ -48,6 +48,7 @@ class LegendreEncoder:
         self._preprocessing, self._bricks = preprocessing, preprocessing.bricks
         self.tolerance = effective_tolerance(tolerance, preprocessing.dtype.name)
         self.work_type = work_type(self._bricks, self.tolerance)
+        self._longest: tuple[object, int] = None, 0  # the inputs that were last planned for, and their most steps
 
     def push(self, row: int, time: float, values: Floats, writer: SegmentWriter, context: Context) -> None:
         preprocessing, bricks = self._preprocessing, self._bricks
@@ -67,7 +68,9 @@ class LegendreEncoder:
     def plan(self, series: Series, spare: int, threads: int) -> tuple[ReadPlan, int]:
         """The plan for reading, and the size of a segment. The plan's peak includes two segments."""
         bricks, dtype, arrays = self._bricks, self._preprocessing.dtype, self._arrays_bytes()
-        longest = max(source.steps for source in series.inputs)
+        if self._longest[0] is not series.inputs:
+            self._longest = series.inputs, max(source.steps for source in series.inputs)
+        longest = self._longest[1]
         work = coder_bytes(bricks, batch_size(bricks, longest), dtype, self.work_type)
         work += arrays if bricks.parts > 1 else 0  # each worker is then at a brick of its own
         if self._preprocessing.awaits_reference:

@@ -6,7 +6,7 @@ the wavelet coefficients: that of the values has kinks where pilots cross, and s
 """
 
 import math
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 
 import numpy as np
 
@@ -91,9 +91,7 @@ def _median_of_deviations(
         )
         keys = [np.empty(0, np.int64)]
         medians: list[Floats] = [np.empty(0)]
-        for strip in StripReader(forest, plan, lambda: None, nullcontext()).strips(
-            EVERYTHING, _SLAB // 4 // forest.size
-        ):
+        for strip in StripReader(forest, plan).strips(EVERYTHING, _SLAB // 4 // forest.size):
             strip.combine(np.eye(count), coefficients := np.empty((count, strip.width)))
             keys.append(strip.keys)
             medians.append(_lower_median(coefficients))

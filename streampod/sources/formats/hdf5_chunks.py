@@ -1,9 +1,9 @@
-"""gzip chunks, inflated outside h5py's lock so that threads work side by side."""
+"""gzip chunks, inflated by libdeflate, and outside h5py's lock so that threads work side by side."""
 
 import math
-import zlib
 from typing import Any
 
+import deflate
 import h5py
 import numpy as np
 from numpy.typing import NDArray
@@ -55,8 +55,8 @@ class Inflating(Sliced):
             return None
         count = math.prod(self.chunks)
         try:
-            data = np.frombuffer(zlib.decompress(stored, bufsize=count * self.itemsize), np.uint8)
-        except zlib.error:
+            data = np.frombuffer(deflate.zlib_decompress(stored, count * self.itemsize), np.uint8)
+        except deflate.DeflateError:
             return None
         if self._shuffled:
             planes, data = data.reshape(self.itemsize, count), np.empty((count, self.itemsize), np.uint8)

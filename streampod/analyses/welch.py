@@ -1,0 +1,177 @@
+"""Welch's cross-spectra of the stored snapshots: from their inner products, or straight from their coefficients."""
+
+import math
+import threading
+from collections.abc import Callable
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from streampod.analyses.gram import Gram
+from streampod.core.arrays import Floats
+from streampod.linalg import spans
+from streampod.linalg.implicit import DOUBLE, SINGLE, ImplicitMatrix
+from streampod.linalg.passes import PassWorker, load_column_kernel
+from streampod.linalg.plans import PassPlan, plan_pass
+from streampod.runtime.budget import MIB
+from streampod.runtime.context import Context
+
+READING_BYTES = 32 * MIB  # for tiles, or for computing what they would hold
+_LONGEST_SPAN = 2048  # snapshots along a side of the correlation at a time; more is no faster
+_BATCH_COLUMNS = 512  # that are transformed together
+_TRANSFORM_COST = 100  # for each value, in the units of `linalg.costs`
+_SCIPY_BYTES = 40 * MIB
+
+
+class Welch(NamedTuple):
+    """That many `blocks` of `length` snapshots, each starting `hop` after the last."""
+
+    length: int
+    hop: int
+    blocks: int
+
+    @property
+    def window(self) -> Floats:
+        hamming = np.hamming(self.length)
+        return hamming / hamming.sum()
+
+    @property
+    def sides(self) -> Floats:
+        """2 for a bin that stands for its negative frequency too, else 1."""
+        bins = np.arange(self.length // 2 + 1)
+        return np.where(2 * bins % self.length == 0, 1.0, 2.0)
+
+    def span(self, blocks: range) -> range:
+        return range(blocks[0] * self.hop, blocks[-1] * self.hop + self.length)
+
+    def independent_blocks(self) -> float:
+        """Welch's equivalent number: overlapping blocks partly repeat each other."""
+        window, lags = self.window, np.arange(1, min(self.blocks, -(-self.length // self.hop)))
+        shared = np.array([window[lag * self.hop :] @ window[: -lag * self.hop] for lag in lags]) / (window @ window)
+        return self.blocks / (1 + 2 * float((1 - lags / self.blocks) @ shared**2))
+
+
+def spectra_bytes(welch: Welch, together: int) -> int:
+    """For the cross-spectra, two copies of the Gram matrix of `together` blocks, and its diagonals' sums."""
+    length, _, count = welch
+    held = 16 * count * (count + 1) * (length // 2 + 1) + 96 * count**2 + READING_BYTES
+    return held + 16 * len(welch.span(range(together))) ** 2 + 48 * together**2 * length
+
+
+def cross_spectra(gram: Gram, welch: Welch, context: Context) -> np.ndarray:
+    """`[frequency, a, b]`, for a <= b: the inner product of the transforms of blocks a and b, over their number."""
+    length, _, count = welch
+    spare = context.budget.require(spectra_bytes(welch, 1), f"the SPOD of {count} blocks of {length} snapshots")
+    spectra = np.zeros((length // 2 + 1, count, count), complex)
+    dtype, implicit = SINGLE if gram.allows_single else DOUBLE, gram.implicit
+    plan = implicit and _plan_columns(implicit, welch, dtype, spare - spectra.nbytes - _SCIPY_BYTES, context.threads)
+    if implicit and plan:
+        _add_from_columns(spectra, gram, implicit, welch, dtype, plan, context)
+    else:
+        _fill_from_products(spectra, gram, welch, spare, context)
+    spectra /= count
+    return spectra
+
+
+def _batch_keys(block_size: int) -> int:
+    return max(1, _BATCH_COLUMNS // block_size)
+
+
+def _plan_columns(implicit: ImplicitMatrix, welch: Welch, dtype: np.dtype, spare: int, threads: int) -> PassPlan | None:
+    """None where the inner products are cheaper, as for sparse trees, or where a batch of columns does not fit."""
+    length, _, count = welch
+    rows, size = implicit.size, implicit.forest.size
+    columns = implicit.stored_values / rows / max(implicit.sample.overlap, 1 / rows)
+    if columns * count * length * (count + _TRANSFORM_COST) * dtype.itemsize / 4 > implicit.products_cost():
+        return None
+    batch = _batch_keys(size) * size * dtype.itemsize
+    beside = batch * (count * (length + 2) + 4 * length) + 64 * count**2
+    for workers in range(threads, 0, -1):
+        least = plan_pass(1, size, 0, 1)
+        room = (spare - least.peak_bytes * workers) // workers - beside
+        if room >= batch * rows:
+            sums = min(room, 256 * MIB + batch * rows) // 64 * 64
+            return PassPlan(workers=workers, load_bytes=least.load_bytes, sums_bytes=sums)
+    return None
+
+
+def _add_from_columns(
+    spectra: np.ndarray, gram: Gram, implicit: ImplicitMatrix, welch: Welch, dtype: np.dtype, plan: PassPlan,
+    context: Context,
+) -> None:  # fmt: skip
+    """Each wavelet coefficient is a signal in time. Its blocks are transformed, and multiplied at each frequency."""
+    from scipy import fft  # which transforms many columns at once
+
+    load_column_kernel(dtype)
+    length, hop, count = welch
+    size, step, adding = implicit.forest.size, _batch_keys(implicit.forest.size), threading.Lock()
+    window, scale = welch.window.astype(dtype)[:, None], math.sqrt(gram.trace / gram.size) or 1.0
+
+    def add(signals: Floats, parts: Floats) -> None:
+        """`signals` is (keys, time, size), and `parts` scratch for the real and the imaginary parts."""
+        signals -= signals.mean(axis=1, keepdims=True, dtype=float).astype(dtype)
+        parts = parts[: len(spectra) * 2 * count * len(signals) * size].reshape(len(spectra), 2, count, -1, size)
+        for block in range(count):
+            transformed = fft.rfft(signals[:, block * hop :][:, :length] * window, axis=1).swapaxes(0, 1)
+            parts[:, 0, block], parts[:, 1, block] = transformed.real, transformed.imag
+        for spectrum, stacked in zip(spectra, parts.reshape(len(spectra), 2 * count, -1), strict=True):
+            context.check_stop()
+            products = (stacked @ stacked.T).reshape(2, count, 2, count)
+            real, imaginary = products[0, :, 0] + products[1, :, 1], products[0, :, 1] - products[1, :, 0]
+            with adding:
+                spectrum.real += real
+                spectrum.imag += imaginary
+
+    def make_work(worker: PassWorker) -> Callable[[spans.Span], None]:
+        parts = np.empty(len(spectra) * 2 * count * step * size, dtype)
+
+        def work(span: spans.Span) -> None:
+            for signals, blocks in worker.columns(span, gram.places, gram.factor / scale, dtype):
+                for first in range(0, len(signals), step):
+                    add(signals[first : first + step], parts)
+                stage.advance(blocks * size)
+
+        return work
+
+    with context.reporter.stage("spectra", implicit.stored_values) as stage:
+        implicit.each_span(plan, make_work)
+    spectra *= scale**2
+
+
+def _fill_from_products(spectra: np.ndarray, gram: Gram, welch: Welch, spare: int, context: Context) -> None:
+    length, hop, count = welch
+    together = max(1, min(count, (_LONGEST_SPAN - length) // hop + 1))
+    while spectra_bytes(welch, together) > spare:
+        together = together * 3 // 4
+    means = gram.multiply(np.full((gram.size, 1), 1 / gram.size))[:, 0]
+    means -= means.mean() / 2
+    groups = [range(count)[start : start + together] for start in range(0, count, together)]
+    pairs = list(combinations_with_replacement(groups, 2))
+    with context.reporter.stage("spectra", len(pairs)) as stage:
+        for left, right in pairs:
+            rows, columns = welch.span(left), welch.span(right)
+            part = gram.part(rows, columns)
+            part -= means[rows, None]
+            part -= means[columns]
+            place = slice(left.start, left.stop), slice(right.start, right.stop)
+            spectra[(slice(None), *place)] = np.moveaxis(np.fft.rfft(_lag_sums(part, welch)), -1, 0)
+            del part
+            stage.advance(1)
+            context.reporter.tick()
+
+
+def _lag_sums(part: Floats, welch: Welch) -> Floats:
+    """`[a, b, d]`: the sum of `w_n w_m part[a hop + n, b hop + m]` over `m - n = d`, modulo the block's length.
+
+    The two transforms' phases depend only on `m - n`, so one transform of these sums does the work of both.
+    """
+    length, window = welch.length, welch.window
+    blocks = sliding_window_view(part, (length, length))[:: welch.hop, :: welch.hop]
+    sums = np.zeros(blocks.shape[:3])
+    for n in range(length):
+        row = blocks[:, :, n] * (window[n] * window)
+        sums[..., : length - n] += row[..., n:]
+        sums[..., length - n :] += row[..., :n]
+    return sums

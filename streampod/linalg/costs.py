@@ -1,0 +1,41 @@
+"""What the ways to a Gram matrix's eigenvectors cost, in multiply-adds of float32. Only their ratios matter."""
+
+import numpy as np
+
+ALWAYS_FORMED = 2048
+"""Up to this many rows the matrix is formed, and all its eigenvalues are found."""
+
+_DECODING = 40  # for each stored value, with reading and checking it
+_PASSES = 3.5  # of a typical iteration that starts from a sketch
+_PAIR_COST = 0.35  # half of the products, mostly in integers
+_TILE_EDGE = 2048
+_PRODUCTS_WITH_TILES = 15 * 64  # vectors that an iteration from a random start multiplies
+_EIGENSOLVE = 10  # for each cube of a dense matrix's size
+
+
+def block_width(count: int) -> int:
+    """Of an iteration for that many vectors. The extra ones speed it up, and fill the kernels' tiles."""
+    width = count + max(8, count // 10)
+    return width + -width % 16
+
+
+def pass_cost(stored_values: int, vectors: int, dtype: np.dtype) -> float:
+    return 2.0 * stored_values * (_DECODING + vectors * dtype.itemsize // 4)
+
+
+def iterating_cost(stored_values: int, count: int) -> float:
+    return stored_values * _DECODING + _PASSES * pass_cost(stored_values, block_width(count), np.dtype(np.float32))
+
+
+def products_cost(rows: int, stored_values: int, overlap: float) -> float:
+    """Of all pairs of rows, where two rows share `overlap` of their blocks."""
+    return stored_values * rows * (overlap * _PAIR_COST + _DECODING / _TILE_EDGE)
+
+
+def tile_iterating_cost(rows: int) -> float:
+    return 2.0 * rows**2 * _PRODUCTS_WITH_TILES
+
+
+def covariance_cost(rows: int, width: int) -> float:
+    """For rows that all lie within `width` columns."""
+    return float(rows * width * (width + 3 * _DECODING) + _EIGENSOLVE * width**3)

@@ -1,0 +1,325 @@
+"""A Gram matrix that is not formed: multiplying by it is a pass over the forest, shared out by keys."""
+
+import math
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from streampod.core.arrays import Floats, Ints
+from streampod.linalg import block_products, costs, passes, spans
+from streampod.linalg.correlation import correlate, cross
+from streampod.linalg.matrix import GramMatrix, TiledMatrix
+from streampod.linalg.passes import Group, Multiplier, PassWorker
+from streampod.linalg.plans import BAND, PassPlan, least_product_bytes, plan_pass
+from streampod.linalg.sketch import Sample, Sketch, SketchColumns
+from streampod.linalg.tiles import finished_rows, is_begun
+from streampod.runtime.context import Context
+from streampod.runtime.progress import Stage
+from streampod.store.forest import Forest
+
+Value = TypeVar("Value")
+
+SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
+
+_PASS_BYTES = 96 << 20  # for each thread; more makes a pass no faster
+_LEAST_SKETCH, _MOST_SKETCH = 1024, 8192  # columns
+_SKETCH_SHARE = 1 / 16  # of the values in a row
+_LISTED_VALUES = 1 << 15  # up to which a survey lists the keys
+_ROWS_BYTES = 8 << 20  # of dense rows at a time
+
+
+class Survey(NamedTuple):
+    diagonal: Floats
+    total: float  # of all entries
+    keys: Ints | None  # that any row holds, if they are few and lie in one part
+
+
+class ImplicitMatrix:
+    """Implements `GramMatrix`. Where passes turn out to cost more than the matrix itself, it is formed after all."""
+
+    def __init__(
+        self,
+        forest: Forest,
+        context: Context,
+        energy: float = 0.0,
+        *,
+        tiles: Path | None = None,
+        sketched: bool = False,
+    ) -> None:
+        """`energy` is about the trace, and scales float32 arithmetic. `tiles` is the folder for the formed matrix, if
+        that may be written. If `sketched`, the pass that finds the diagonal makes the sketch too.
+        """
+        self.forest, self.size, self.implicit = forest, len(forest), self
+        self.stored_values = sum(forest.part_blocks.values()) * forest.size
+        self.dtype: np.dtype = DOUBLE  # of the arithmetic in `multiply`
+        self.is_iterated = False  # the latest eigenpairs came from an iteration that stopped short of rounding
+        self.spent = 0.0  # on passes, in the units of `costs`
+        self.stage: Stage | None = None  # which counts passes
+        self._context, self._tiles, self._sketched = context, tiles, sketched
+        self._scale = math.sqrt(energy / max(1, self.size)) or 1.0
+        self._room = 0
+        self._survey: Survey | None = None
+        self._sketch: Sketch | None = None
+        self._stand_in: Sketch | None = None
+        self._tiled: TiledMatrix | None = None
+        self._held: Floats | None = None  # the matrix, where it was formed but may not be written
+
+    # The first rank leads, and the others do their share of what it asks for.
+
+    def lead(self, action: Callable[[], Value]) -> Value:
+        ranks = self._context.ranks
+        if ranks.is_root:
+            value = action()
+            ranks.broadcast((None, value))
+            return value
+        while True:
+            name, content = ranks.broadcast(None)
+            if name is None:
+                return content  # type: ignore[no-any-return]
+            getattr(self, name)(*content)
+
+    def _on_all_ranks(self, method: Callable[..., Value], *arguments: Any) -> Value:
+        self._context.ranks.broadcast((method.__name__, arguments))
+        return method(*arguments)
+
+    def each_span(self, plan: PassPlan, make_work: Callable[[PassWorker], Callable[[spans.Span], None]]) -> None:
+        """One pass: this rank's threads each work through a span of keys."""
+        context = self._context
+        tasks = spans.split([spans.EVERYTHING], spans.even_cuts(self.forest, plan.workers * context.ranks.size))
+        mine = context.ranks.my_share(tasks)
+        workers = max(1, min(plan.workers, len(mine)))
+        context.run(mine, lambda: make_work(PassWorker(self.forest, plan, context.check_stop)), workers)
+
+    def _advance(self, group: Group, count: float) -> None:
+        if self.stage:
+            share = len(group.entries) * self.forest.size * self._context.ranks.size / self.stored_values
+            self.stage.advance(count * share)
+
+    def _expect(self, count: float) -> None:
+        if self.stage:
+            self.stage.total = max(self.stage.total, self.stage.done + count + 0.5)
+
+    # Products.
+
+    def work_bytes(self, vectors: int) -> int:
+        sending = 16 * self.size * vectors if self._context.ranks.size > 1 else 0
+        return max(least_product_bytes(self.size, vectors, self.forest.size), self._least_pass(vectors)) + sending
+
+    def _least_pass(self, vectors: int) -> int:
+        return plan_pass(vectors, self.forest.size, 0, 1).peak_bytes
+
+    def hold(self, spare: int) -> None:
+        self._room = spare
+        if self._tiled:
+            self._tiled.hold(spare)
+
+    def held_bytes(self) -> int:
+        return 0 if self._held is None else self._held.nbytes
+
+    def _plan(self, vectors: int, room: int) -> PassPlan:
+        spare = self._least_pass(vectors) + min(room, _PASS_BYTES * self._context.threads)
+        return plan_pass(vectors, self.forest.size, spare, self._context.threads)
+
+    def multiply(self, vectors: Floats) -> Floats:
+        if other := self._stand_in or self._tiled:
+            return other.multiply(vectors)
+        if self._held is not None:
+            return self._held @ vectors
+        self._expect(1)
+        self.spent += costs.pass_cost(self.stored_values, vectors.shape[1], self.dtype)
+        return self._on_all_ranks(self._multiply, vectors, self.dtype, self._plan(vectors.shape[1], self._room))
+
+    def _multiply(self, vectors: Floats, dtype: np.dtype, plan: PassPlan) -> Floats:
+        out, adding, count = np.zeros(vectors.shape), threading.Lock(), vectors.shape[1]
+
+        def make_work(worker: PassWorker) -> Callable[[spans.Span], None]:
+            multiplier = Multiplier(worker, self.forest.size, count, dtype, 1 / self._scale)
+
+            def work(span: spans.Span) -> None:
+                for _, sums in multiplier.combinations(span, vectors, lambda group: self._advance(group, 0.5)):
+                    for group, product in multiplier.products(sums):
+                        with adding:
+                            out[group.rows] += product[:, :count]
+                        self._advance(group, 0.5)
+
+            return work
+
+        self.each_span(plan, make_work)
+        self._context.ranks.add_on_root(out)
+        out *= self._scale**2
+        return out
+
+    # The survey: one pass that decodes everything once.
+
+    @cached_property
+    def sample(self) -> Sample:
+        return Sample.of(self.forest)
+
+    def diagonal(self) -> Floats:
+        return self.survey().diagonal
+
+    def total(self) -> float:
+        return self.survey().total
+
+    def survey(self) -> Survey:
+        if self._survey is None:
+            self._survey = self._survey_with(self._sketch_width() if self._sketched else 0)
+        return self._survey
+
+    def _sketch_width(self) -> int:
+        wanted = np.clip(_SKETCH_SHARE * self.stored_values / self.size, _LEAST_SKETCH, _MOST_SKETCH)
+        fitting = (self._context.budget.spare() - self.work_bytes(1)) // (8 * self.size)  # in half of what is spare
+        return max(0, min(int(wanted), fitting)) // 256 * 256
+
+    def _survey_with(self, width: int) -> Survey:
+        room = self._context.budget.require(self.work_bytes(1) + 4 * self.size * width, "a pass over the store")
+        plan = self._plan(1, room - self.work_bytes(1) - 4 * self.size * width)
+        sample = self.sample if width else Sample(np.empty((0, 2), np.int64), 1.0)
+        self._expect(0.5)
+        survey, values = self._on_all_ranks(self._take_survey, SketchColumns(sample, width, self.forest.size), plan)
+        self._sketch = Sketch(values, self._scale) if width else None
+        return survey
+
+    def _take_survey(self, columns: SketchColumns, plan: PassPlan) -> tuple[Survey, np.ndarray]:
+        size, ranks, adding = self.forest.size, self._context.ranks, threading.Lock()
+        diagonal, sketch = np.zeros(self.size), np.zeros((self.size, columns.width), np.float32)
+        totals: list[float] = []
+        listed: list[Ints] = []
+
+        def make_work(worker: PassWorker) -> Callable[[spans.Span], None]:
+            block = np.empty(2 * size)
+
+            def work(span: spans.Span) -> None:
+                for part, sums in worker.runs(span, (size,), DOUBLE, 4 * columns.width + 8):
+                    for group in worker.groups():
+                        squares = np.zeros(len(group.blocks.steps))
+                        sketched = np.zeros((len(squares), columns.width), np.float32)
+                        places, signs = columns.of(part, group.keys)
+                        block_products.survey_blocks(
+                            *group.arguments(1.0, DOUBLE, sums.admit(group.keys)), squares, sums.values,
+                            places, signs / self._scale, sketched, columns.shared, block, worker.work,
+                        )  # fmt: skip
+                        if not sums.is_rest:  # else these keys were counted with the run that had no room for them
+                            with adding:
+                                diagonal[group.rows] += squares
+                                sketch[group.rows] += sketched
+                            self._advance(group, 0.5)
+                    column_sums = sums.values[: len(sums.keys)].reshape(-1)
+                    with adding:
+                        totals.append(float(column_sums @ column_sums))
+                        if sum(map(len, listed)) * size <= _LISTED_VALUES:
+                            listed.append(sums.keys)
+
+            return work
+
+        self.each_span(plan, make_work)
+        ranks.add_on_root(diagonal)
+        ranks.add_on_root(sketch)
+        keys = np.sort(np.concatenate([np.empty(0, np.int64), *(run for own in ranks.gather(listed) for run in own)]))
+        is_narrow = len(self.forest.part_blocks) == 1 and len(keys) * size <= _LISTED_VALUES
+        return Survey(diagonal, math.fsum(ranks.gather(math.fsum(totals))), keys if is_narrow else None), sketch
+
+    def take_sketch(self) -> Sketch | None:
+        """The caller's alone, so that its memory is freed after use. None if there is no room for one."""
+        if self._sketch is None and (width := self._sketch_width()):
+            self._survey = self._survey_with(width)
+        sketch, self._sketch = self._sketch, None
+        return sketch
+
+    def sketch_bytes(self) -> int:
+        return self._sketch.values.nbytes if self._sketch else 0
+
+    def drop_sketch(self) -> None:
+        self._sketch = None
+
+    @contextmanager
+    def standing_in(self, sketch: Sketch) -> Iterator[None]:
+        """Within this, products are those of the sketch."""
+        self._stand_in = sketch
+        try:
+            yield
+        finally:
+            self._stand_in = None
+
+    # Forming it.
+
+    @property
+    def is_formed(self) -> bool:
+        return self._tiled is not None or self._held is not None
+
+    def forming_cost(self) -> float:
+        """Infinite if the matrix may not be written, and would crowd the memory."""
+        if self._tiles is None and 8 * self.size**2 > self._context.budget.spare() // 3:
+            return math.inf
+        done = finished_rows(self._tiles, self.forest.rows) if self._tiles else 0
+        return (1 - (done / self.size) ** 2) * self.products_cost() + costs.tile_iterating_cost(self.size)
+
+    def products_cost(self) -> float:
+        """Of all its entries, whether or not they are kept."""
+        return costs.products_cost(self.size, self.stored_values, self.sample.overlap)
+
+    def form(self) -> None:
+        """From now on products are with the matrix itself, if there is a place for it."""
+        if self.is_formed or self.forming_cost() == math.inf:
+            return
+        if self._tiles:
+            self._tiled = self._on_all_ranks(self._correlate)
+            self._tiled.hold(self._room)
+        else:
+            self._held = self.dense()
+
+    def _correlate(self) -> TiledMatrix:
+        assert self._tiles
+        return TiledMatrix(correlate(self.forest, self._tiles, self._context), self._context)
+
+    def dense(self) -> Floats:
+        if self._tiled:
+            return self._tiled.dense()
+        held, self._held = self._held, None  # a copy would not fit beside the eigensolve
+        return cross(self.forest, self.forest, self._context.alone()) if held is None else held
+
+    def release(self) -> None:
+        """Free what it keeps in memory."""
+        self._sketch = self._held = self.stage = None
+        self.hold(0)
+
+    def narrow_rows(self, keys: Ints) -> Iterator[tuple[slice, Floats]]:
+        """The forest as a dense matrix with a column for each value of `keys`, a run of rows at a time."""
+        size, (part,) = self.forest.size, self.forest.part_blocks
+        width = len(keys) * size
+        count = max(1, _ROWS_BYTES // (8 * width))
+        buffer = np.empty(count * width)
+        for start in range(0, self.size, count):
+            self._context.reporter.tick()
+            rows = range(start, min(start + count, self.size))
+            blocks = self.forest.load(self.forest.chunks(part, rows), rows)
+            buffer.fill(0)
+            targets = blocks.rows * width + np.searchsorted(keys, blocks.keys) * size
+            blocks.unpack(np.arange(len(targets)), targets, buffer)
+            yield slice(rows.start, rows.stop), buffer[: len(rows) * width].reshape(-1, width)
+
+
+def may_write_matrix(rows: int, store_bytes: int) -> bool:
+    """Never where it would outweigh the store."""
+    return rows <= costs.ALWAYS_FORMED or 4 * rows * (rows + BAND) <= store_bytes
+
+
+def open_matrix(forest: Forest, energy: float, most_vectors: int | None, folder: Path, context: Context) -> GramMatrix:
+    """Every rank calls this. If the matrix is formed, now or later, its tiles go to `folder`.
+
+    `energy` is about its trace. `most_vectors` is how many eigenvectors may be wanted, if that is known.
+    """
+    rows = len(forest)
+    if rows > costs.ALWAYS_FORMED and not context.ranks.on_root(lambda: is_begun(folder, forest.rows)):
+        passes.load_kernels()
+        tiles = folder if may_write_matrix(rows, forest.disk_bytes()) else None
+        implicit = ImplicitMatrix(forest, context, energy, tiles=tiles, sketched=True)
+        iterating = costs.iterating_cost(implicit.stored_values, most_vectors or 1)
+        if not tiles or context.ranks.on_root(lambda: iterating < implicit.forming_cost()):
+            return implicit
+    return TiledMatrix(correlate(forest, folder, context), context)
