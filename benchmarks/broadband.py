@@ -3,6 +3,7 @@
 import argparse
 import shutil
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -64,13 +65,15 @@ def long_series(folder: Path, repeats: int) -> None:
 
 
 def default_error(folder: Path, _: int) -> None:
-    rows, out = [], folder / "out.pod"
-    for case in ("plane", "narrow"):
-        seconds = run_ours(SHEAR_CASES[case].write(folder / case), out).seconds
-        status = streampod.info(out)
-        shares = (f"{100 * status[name] / status['input_bytes']:.0f}" for name in ("store_bytes", "disk_bytes"))
-        rows.append([case, status["rank"], f"{seconds:.1f}", *shares])
-    print(table(["`--error 1%`", "modes", "seconds", "snapshots, % of input", "OUT, %"], rows))
+    out = folder / "out.pod"
+    seconds = run_ours(SHEAR_CASES["plane"].write(folder / "plane"), out).seconds
+    status = streampod.info(out)
+    stored, disk = (status[name] / status["input_bytes"] for name in ("store_bytes", "disk_bytes"))
+    print(f"plane at --error 1%: {status['rank']} modes in {seconds:.1f} s; snapshots {stored:.0%}, OUT {disk:.0%}")
+    start, result = time.perf_counter(), streampod.open(out)
+    for mode in range(result.rank):
+        result.modes[mode]
+    print(f"a loop over all its modes: {time.perf_counter() - start:.0f} s")
 
 
 def main() -> None:

@@ -68,5 +68,4 @@ SHEAR_CASES = {
     "plane": Shear(1000, (1024, 1024)),
     "volume": Shear(400, (96, 160, 160)),
     "long-tenth": Shear(2000, (192, 256), steps_in_file=1000),
-    "narrow": Shear(20_000, (72, 72), steps_in_file=1000),
 }

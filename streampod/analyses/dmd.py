@@ -255,8 +255,10 @@ def _decompose(session: AnalysisSession, rank: int) -> Arrays:
                 total += sign * np.multiply.outer(side, sides[shift])
         return found[0], found[1], found[2]
 
-    # UᵀU is the identity but for rounding, which a large mean would magnify in the amplitudes.
-    metric, (reduced, overlaps, first) = products_with(0)[0], products_with(1)
+    # UᵀU is the identity but for rounding, which a large mean would magnify in the amplitudes. A pass in float32
+    # would measure it no better.
+    metric = np.eye(rank) if gram.is_single else products_with(0)[0]
+    reduced, overlaps, first = products_with(1)
     found = session.context.watch(lambda: _spectrum(metric, reduced, overlaps, first, gram.size))
     return found | {"whitening": whitening, "singular_values": singular}
 

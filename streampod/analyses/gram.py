@@ -12,7 +12,7 @@ from streampod.bases.fieldset import FieldSet
 from streampod.core.arrays import Floats
 from streampod.linalg import passes
 from streampod.linalg.correlation import cross
-from streampod.linalg.implicit import ImplicitMatrix
+from streampod.linalg.implicit import DOUBLE, SINGLE, ImplicitMatrix
 from streampod.linalg.matrix import Matrix
 from streampod.linalg.plans import least_product_bytes
 from streampod.runtime.budget import MIB
@@ -53,6 +53,7 @@ class Gram:
         self.rounding_share = certificate.rounding_share
         self.factor = 1 / math.sqrt(volume)  # gives the trees the inner product's norm
         self.places = np.argsort(stored.order)  # in time, of each row
+        self._needs_double = False  # for some eigenpairs, and so for the products that follow
         self._slack = Slack(*(each / volume for each in certificate.iteration_slack))
         if self._tiled is None:
             passes.load_kernels()
@@ -79,6 +80,11 @@ class Gram:
     @property
     def allows_single(self) -> bool:
         return self._slack.allows_single
+
+    @property
+    def is_single(self) -> bool:
+        """Whether `multiply` works in float32, as all eigenpairs so far did."""
+        return self.implicit is not None and self.implicit.dtype == SINGLE
 
     def mapped(
         self,
@@ -120,6 +126,8 @@ class Gram:
         values, vectors = leading_eigenpairs(matrix, False, goal, self._context)
         if self.implicit:
             self.implicit.release()
+            self._needs_double |= self.implicit.dtype == DOUBLE
+            self.implicit.dtype = DOUBLE if self._needs_double else SINGLE
         return Eigenpairs(values[: vectors.shape[1]], vectors)
 
     def part(self, rows: range, columns: range) -> Floats:

@@ -6,10 +6,12 @@ import pytest
 from streampod.linalg import plans
 from streampod.linalg.combination import combine
 from streampod.linalg.correlation import cross, gram
-from streampod.linalg.matrix import ImplicitMatrix
+from streampod.linalg.implicit import ImplicitMatrix
+from streampod.linalg.sweep import row_energies
 from streampod.runtime.context import Context
 from streampod.runtime.progress import Reporter
-from streampod.solving.eigen import Goal, leading_eigenpairs
+from streampod.solving.eigen import leading_eigenpairs
+from streampod.solving.goal import Goal
 from streampod.solving.lanczos import lanczos
 from streampod.store.codec.chunks import ChunkEncoder
 from streampod.store.forest import Forest
@@ -61,6 +63,8 @@ def test_products_match_dense(rows, parts, keys, size, largest, tight, tmp_path,
     if tight:
         monkeypatch.setattr(plans, "_LEAST_LOAD", 200_000)
         monkeypatch.setattr(plans, "_LEAST_PANEL", 30_000)
+        tiny = plans.PassPlan(workers=3, load_bytes=60_000, sums_bytes=30_000)
+        monkeypatch.setattr("streampod.linalg.implicit.plan_pass", lambda *_: tiny)
     monkeypatch.setattr("streampod.linalg.correlation.SMALL_JOB", 0)
     monkeypatch.setattr("streampod.linalg.combination.SMALL_JOB", 0)
     random = np.random.default_rng(rows)
@@ -77,6 +81,10 @@ def test_products_match_dense(rows, parts, keys, size, largest, tight, tmp_path,
     implicit = ImplicitMatrix(forest, resources)
     assert np.allclose(implicit.multiply(weights), exact @ weights, **close)
     assert np.allclose(implicit.diagonal(), np.diag(exact), **close)
+    assert implicit.total() == pytest.approx(exact.sum(), rel=1e-10)
+    assert np.allclose(row_energies(forest), np.diag(exact), **close)
+    implicit.dtype = np.dtype(np.float32)
+    assert np.allclose(implicit.multiply(weights), exact @ weights, rtol=0, atol=1e-6 * exact.max())
 
     expected = weights.T @ dense
     errors = 1e-5 * np.linalg.norm(expected, axis=1)
