@@ -3,11 +3,13 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Protocol
 
 import numpy as np
 
+from streampod.bases.deferred import Deferred
 from streampod.bases.protocol import Basis, Terms
 from streampod.core.arrays import Box, Floats, Ints, box_shape, whole_box
 from streampod.linalg.correlation import cross
@@ -103,24 +105,6 @@ class _Composed:
         return out
 
 
-@dataclass(frozen=True, slots=True)
-class Deferred:
-    """The rows of a forest of which only some are stored. All are combinations of the rows of `source`."""
-
-    places: Ints  # of each row in the stored forest, or -1
-    source: Forest
-    weights: Weights  # (rows of the source, rows)
-
-    def resolve(self, terms: Terms) -> Terms:
-        """From terms on all rows to terms on a stored forest."""
-        used = np.flatnonzero(terms.weights.any(axis=1))
-        rows, weights = terms.rows[used], terms.weights[used]
-        if (self.places[rows] >= 0).all():
-            return terms._replace(rows=self.places[rows], weights=weights)
-        mixed = _Composed(_Taken(self.weights, rows), _Dense(weights)).columns(np.arange(weights.shape[1]))
-        return Terms(self.source, np.arange(len(self.source)), mixed, terms.offsets)
-
-
 def rendering_bytes(basis: Basis, count: int, dtype: np.dtype, rows: int, points: int | None = None) -> int:
     """What rendering `count` fields allocates, if they have weights on `rows` trees.
 
@@ -194,7 +178,7 @@ class FieldSet:
     def terms(self, numbers: Numbers) -> Terms:
         """Those fields as real combinations of rows. For complex ones: all real parts, then all imaginary parts."""
         terms = self._own_terms(numbers)
-        return self.deferred.resolve(terms) if self.deferred else terms
+        return self.deferred.on_source(terms) if self.deferred else terms
 
     def _own_terms(self, numbers: Numbers) -> Terms:
         chosen = np.asarray(numbers, np.int64)
@@ -217,7 +201,8 @@ class FieldSet:
         """What rendering `count` fields on one of `tiles` allocates."""
         rows = count if self.weights is None and not self.deferred else self.most_rows
         size, real = rendering_bytes(self.basis, count, self.dtype, rows), count * self.dtype.itemsize // 8
-        size += 8 * _SLAB * rows if self.deferred else 0
+        if self.deferred:  # for the sum of its summands
+            size += 8 * real * len(self.basis.layout.fields) * math.prod(self.basis.tile_edges)
         if self._is_low_rank(real):
             size += 8 * (len(self.rows) + 1) * len(self.basis.layout.fields) * math.prod(self.basis.tile_edges)
         return size
@@ -235,26 +220,44 @@ class FieldSet:
         return self.basis.tiles(box) if self.basis.layout.point_order is None else [box]
 
     def render(self, numbers: Numbers, box: Box) -> np.ndarray:
-        layout, terms = self.basis.layout, self.terms(numbers)
+        layout, count, render = self.basis.layout, len(numbers) * self.dtype.itemsize // 8, self.renderer(numbers)
         if layout.point_order is None:
-            return self._joined(self._render_terms(terms, box))
-        values = np.empty((len(terms.offsets), len(layout.fields), math.prod(layout.shape)))
+            return self._joined(render(box))
+        values = np.empty((count, len(layout.fields), math.prod(layout.shape)))
         for tile in self.basis.tiles(whole_box(layout.shape)):
-            values[:, :, layout.point_order[tile]] = self._render_terms(terms, tile)
+            values[:, :, layout.point_order[tile]] = render(tile)
         return self._joined(values[:, :, box[0]])
 
     def at_points(self, numbers: Numbers, points: Ints) -> np.ndarray:
         """(count, fields, points), for indices into the flattened grid. Only the tiles that hold any are made."""
-        layout, terms = self.basis.layout, self.terms(numbers)
+        layout, count, render = self.basis.layout, len(numbers) * self.dtype.itemsize // 8, self.renderer(numbers)
         places = np.array(np.unravel_index(layout.stored_places(points), layout.shape))
-        values = np.empty((len(terms.offsets), len(layout.fields), len(points)))
+        values = np.empty((count, len(layout.fields), len(points)))
         tiles = np.unique(places.T // self.basis.tile_edges, axis=0, return_inverse=True)[1].reshape(-1)
         for tile in range(int(tiles.max(initial=-1)) + 1):
             own = places[:, tiles == tile]
             corner = own.min(axis=1)
             box = tuple(map(slice, corner.tolist(), (own.max(axis=1) + 1).tolist()))
-            values[:, :, tiles == tile] = self._render_terms(terms, box)[(..., *(own - corner[:, None]))]
+            values[:, :, tiles == tile] = render(box)[(..., *(own - corner[:, None]))]
         return self._joined(values)
+
+    def renderer(self, numbers: Numbers) -> Callable[[Box], Floats]:
+        """Gives the real fields of `terms` on a box of the store's own order of points."""
+        terms = self._own_terms(numbers)
+        if not self.deferred:
+            return partial(self._render_terms, terms)
+        summands, count = self.deferred.split(terms), len(terms.offsets)
+
+        def render(box: Box) -> Floats:
+            if len(summands) == 1:
+                return self.basis.render(summands[0][1], box)
+            total = np.zeros((count, len(self.basis.layout.fields), *box_shape(box)))
+            for places, summand in summands:
+                for place, values in zip(places.tolist(), self.basis.render(summand, box), strict=True):
+                    total[place] += values
+            return total
+
+        return render
 
     def _is_low_rank(self, count: int) -> bool:
         return self.weights is not None and not self.deferred and 2 * (len(self.rows) + 1) < count

@@ -1,5 +1,6 @@
 """What an export needs of the budget. It is known before the grid is loaded, so that one refusal names all of it."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,8 @@ def writing_bytes(stored: StoredResult, basis: Basis, output: OutputFormat, is_c
     """For the writer, and for the least pieces of dense fields. The basis itself asks for what blocks need."""
     rows, dtype = max(stored.summary["snapshots"], stored.rank + 1), np.dtype(complex if is_complex else float)
     room = least_room(basis, dtype, rows) if output.holds == "dense" else 0
+    if room and stored.stored_modes < stored.rank:  # a reconstruction is then the sum of two parts
+        room += 8 * len(basis.layout.fields) * math.prod(basis.tile_edges)
     return output.buffer_bytes + max(room, catalog_bytes(stored))  # a target that exists is compared with the inputs
 
 

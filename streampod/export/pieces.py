@@ -56,7 +56,7 @@ def _windows(fields: FieldSet, box: Box, room: int) -> list[Box]:
 
 def _render_window(fields: FieldSet, place: int, window: slice) -> np.ndarray:
     """(fields, points), picked from all tiles that hold any of them."""
-    basis, terms = fields.basis, fields.terms([place])
+    basis, render = fields.basis, fields.renderer([place])
     assert basis.layout.point_order is not None
     values = np.empty((len(basis.layout.fields), window.stop - window.start), fields.dtype)
     parts = (values.real, values.imag) if fields.dtype.kind == "c" else (values,)
@@ -64,7 +64,7 @@ def _render_window(fields: FieldSet, place: int, window: slice) -> np.ndarray:
         points = basis.layout.point_order[tile]
         inside = (window.start <= points) & (points < window.stop)
         if inside.any():
-            rendered = basis.render(terms, tile)
+            rendered = render(tile)
             for number, part in enumerate(parts):
                 part[:, points[inside] - window.start] = rendered[number][:, inside]
             del rendered

@@ -3,13 +3,14 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from streampod.bases.fieldset import Deferred, FieldSet
+from streampod.bases.deferred import Deferred
+from streampod.bases.fieldset import FieldSet
 from streampod.bases.protocol import Basis
 from streampod.core.arrays import Floats, Ints
 from streampod.core.series import Layout
@@ -130,7 +131,7 @@ class StoredResult:
         rows, deferred = np.arange(self.rank + 1), None
         if self.stored_modes < self.rank:
             places = np.append(np.where(rows < self.stored_modes, rows, -1)[:-1], self.stored_modes)
-            deferred = Deferred(places, self.snapshot_trees, _StoredWeights(self._weight_file))
+            deferred = Deferred(places, self.snapshot_trees, partial(_times, self._weight_file))
         return FieldSet(self.basis, self.mode_trees, rows, offsets=1.0 * (rows == self.rank), deferred=deferred)
 
     @property
@@ -213,16 +214,5 @@ class _Reconstructing:
         return np.vstack([coefficients, np.full(len(numbers), float(self.stored.settings.center))])
 
 
-@dataclass(frozen=True, slots=True)
-class _StoredWeights:
-    """The `Weights` of the modes and the mean on the snapshots."""
-
-    file: ArrayFile
-    dtype = np.dtype(float)
-
-    @property
-    def count(self) -> int:
-        return self.file.shape[1]
-
-    def columns(self, numbers: Ints) -> Floats:
-        return np.concatenate([slab[:, numbers] for slab in self.file.slabs(np.arange(self.file.shape[0]))])
+def _times(file: ArrayFile, matrix: Floats) -> Floats:
+    return np.concatenate([slab @ matrix for slab in file.slabs(np.arange(file.shape[0]))])

@@ -47,7 +47,7 @@ def test_they_are_indexed_exported_and_projected_on(both, tmp_path):
     for name, result in (("few", few), ("whole", whole)):
         result.export(tmp_path / f"{name}.npy", reconstruction=True, rank=30)
     assert close(np.load(tmp_path / "few.npy"), np.load(tmp_path / "whole.npy"))
-    assert close(few.project(series[:5] * 1.1).coefficients, whole.project(series[:5] * 1.1).coefficients)
+    assert close(few.project(series[:5] * 1.1), whole.project(series[:5] * 1.1))
     assert close(few.to_xarray()[f"{few.fields[0]}_modes"][60], whole.modes[60])
 
 
