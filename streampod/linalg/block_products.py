@@ -120,7 +120,7 @@ def multiply_blocks(
 
 
 @kernel
-def survey_blocks(
+def add_to_census(
     data: Array, table: Array, factors: Array, size: int, entries: Array, ends: Array, slots: Array,
     squares: Array, sums: Array, places: Array, signs: Array, sketch: Array, shared: int, block: Array, work: Array,
 ) -> None:  # fmt: skip

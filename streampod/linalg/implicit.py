@@ -14,7 +14,7 @@ from streampod.core.arrays import Floats, Ints
 from streampod.linalg import block_products, costs, passes, spans
 from streampod.linalg.correlation import correlate, cross
 from streampod.linalg.matrix import GramMatrix, TiledMatrix
-from streampod.linalg.passes import Group, Multiplier, PassWorker
+from streampod.linalg.passes import Group, PassWorker, VectorProducts
 from streampod.linalg.plans import BAND, PassPlan, least_product_bytes, plan_pass
 from streampod.linalg.sketch import Sample, Sketch, SketchColumns
 from streampod.linalg.tiles import finished_rows, is_begun
@@ -29,11 +29,11 @@ SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 _PASS_BYTES = 96 << 20  # for each thread; more makes a pass no faster
 _LEAST_SKETCH, _MOST_SKETCH = 1024, 8192  # columns
 _SKETCH_SHARE = 1 / 16  # of the values in a row
-_LISTED_VALUES = 1 << 15  # up to which a survey lists the keys
+_LISTED_VALUES = 1 << 15  # up to which a census lists the keys
 _ROWS_BYTES = 8 << 20  # of dense rows at a time
 
 
-class Survey(NamedTuple):
+class Census(NamedTuple):
     diagonal: Floats
     total: float  # of all entries
     keys: Ints | None  # that any row holds, if they are few and lie in one part
@@ -63,7 +63,7 @@ class ImplicitMatrix:
         self._context, self._tiles, self._sketched = context, tiles, sketched
         self._scale = math.sqrt(energy / max(1, self.size)) or 1.0
         self._room = 0
-        self._survey: Survey | None = None
+        self._census: Census | None = None
         self._sketch: Sketch | None = None
         self._stand_in: Sketch | None = None
         self._tiled: TiledMatrix | None = None
@@ -138,7 +138,7 @@ class ImplicitMatrix:
         out, adding, count = np.zeros(vectors.shape), threading.Lock(), vectors.shape[1]
 
         def make_work(worker: PassWorker) -> Callable[[spans.Span], None]:
-            multiplier = Multiplier(worker, self.forest.size, count, dtype, 1 / self._scale)
+            multiplier = VectorProducts(worker, self.forest.size, count, dtype, 1 / self._scale)
 
             def work(span: spans.Span) -> None:
                 for _, sums in multiplier.combinations(span, vectors, lambda group: self._advance(group, 0.5)):
@@ -154,38 +154,38 @@ class ImplicitMatrix:
         out *= self._scale**2
         return out
 
-    # The survey: one pass that decodes everything once.
+    # The census: one pass that decodes everything once.
 
     @cached_property
     def sample(self) -> Sample:
         return Sample.of(self.forest)
 
     def diagonal(self) -> Floats:
-        return self.survey().diagonal
+        return self.census().diagonal
 
     def total(self) -> float:
-        return self.survey().total
+        return self.census().total
 
-    def survey(self) -> Survey:
-        if self._survey is None:
-            self._survey = self._survey_with(self._sketch_width() if self._sketched else 0)
-        return self._survey
+    def census(self) -> Census:
+        if self._census is None:
+            self._census = self._census_with(self._sketch_width() if self._sketched else 0)
+        return self._census
 
     def _sketch_width(self) -> int:
         wanted = np.clip(_SKETCH_SHARE * self.stored_values / self.size, _LEAST_SKETCH, _MOST_SKETCH)
         fitting = (self._context.budget.spare() - self.work_bytes(1)) // (8 * self.size)  # in half of what is spare
         return max(0, min(int(wanted), fitting)) // 256 * 256
 
-    def _survey_with(self, width: int) -> Survey:
+    def _census_with(self, width: int) -> Census:
         room = self._context.budget.require(self.work_bytes(1) + 4 * self.size * width, "a pass over the store")
         plan = self._plan(1, room - self.work_bytes(1) - 4 * self.size * width)
         sample = self.sample if width else Sample(np.empty((0, 2), np.int64), 1.0)
         self._expect(0.5)
-        survey, values = self._on_all_ranks(self._take_survey, SketchColumns(sample, width, self.forest.size), plan)
+        census, values = self._on_all_ranks(self._take_census, SketchColumns(sample, width, self.forest.size), plan)
         self._sketch = Sketch(values, self._scale) if width else None
-        return survey
+        return census
 
-    def _take_survey(self, columns: SketchColumns, plan: PassPlan) -> tuple[Survey, np.ndarray]:
+    def _take_census(self, columns: SketchColumns, plan: PassPlan) -> tuple[Census, np.ndarray]:
         size, ranks, adding = self.forest.size, self._context.ranks, threading.Lock()
         diagonal, sketch = np.zeros(self.size), np.zeros((self.size, columns.width), np.float32)
         totals: list[float] = []
@@ -200,7 +200,7 @@ class ImplicitMatrix:
                         squares = np.zeros(len(group.blocks.steps))
                         sketched = np.zeros((len(squares), columns.width), np.float32)
                         places, signs = columns.of(part, group.keys)
-                        block_products.survey_blocks(
+                        block_products.add_to_census(
                             *group.arguments(1.0, DOUBLE, sums.admit(group.keys)), squares, sums.values,
                             places, signs / self._scale, sketched, columns.shared, block, worker.work,
                         )  # fmt: skip
@@ -222,12 +222,12 @@ class ImplicitMatrix:
         ranks.add_on_root(sketch)
         keys = np.sort(np.concatenate([np.empty(0, np.int64), *(run for own in ranks.gather(listed) for run in own)]))
         is_narrow = len(self.forest.part_blocks) == 1 and len(keys) * size <= _LISTED_VALUES
-        return Survey(diagonal, math.fsum(ranks.gather(math.fsum(totals))), keys if is_narrow else None), sketch
+        return Census(diagonal, math.fsum(ranks.gather(math.fsum(totals))), keys if is_narrow else None), sketch
 
     def take_sketch(self) -> Sketch | None:
         """The caller's alone, so that its memory is freed after use. None if there is no room for one."""
         if self._sketch is None and (width := self._sketch_width()):
-            self._survey = self._survey_with(width)
+            self._census = self._census_with(width)
         sketch, self._sketch = self._sketch, None
         return sketch
 

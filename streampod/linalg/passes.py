@@ -142,7 +142,7 @@ class PassWorker:
             yield sums.values[: len(sums.keys)], count
 
 
-class Multiplier:
+class VectorProducts:
     """Products with `vectors` vectors in the arithmetic of `dtype`, in which blocks count times `factor`."""
 
     def __init__(self, worker: PassWorker, size: int, vectors: int, dtype: np.dtype, factor: float) -> None:
@@ -197,7 +197,7 @@ def load_kernels() -> None:
         arguments = group.arguments(1.0, dtype, none)
         block_products.multiply_blocks(*arguments, True, flat, flat[None], flat, np.empty(2 * size, np.int64), none)
     sketch = np.empty((0, 0), np.float32)
-    block_products.survey_blocks(*arguments, flat[0], flat, none, flat[0], sketch, 0, flat[0], none)
+    block_products.add_to_census(*arguments, flat[0], flat, none, flat[0], sketch, 0, flat[0], none)
 
 
 def load_column_kernel(dtype: np.dtype) -> None:

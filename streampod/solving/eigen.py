@@ -84,7 +84,7 @@ def _narrow_keys(matrix: ImplicitMatrix) -> Ints | None:
     """The keys that the rows hold, if their values are far fewer than the rows."""
     if 2 * matrix.stored_values > matrix.size**2:
         return None
-    keys = matrix.survey().keys
+    keys = matrix.census().keys
     return keys if keys is not None and 2 * len(keys) * matrix.forest.size <= matrix.size else None
 
 

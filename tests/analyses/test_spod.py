@@ -4,7 +4,6 @@ import scipy.stats
 from analysis_cases import DT, aligned, columns, dense_spod, stored, waves
 
 import streampod
-from streampod.analyses import spod as engine
 
 
 def test_a_tone_in_noise_gives_its_power(tmp_path):
@@ -27,7 +26,7 @@ def test_a_tone_in_noise_gives_its_power(tmp_path):
     [(16, 0.5, 8, False), (15, "60%", 6, True), (10, 0, 10, True), (2, 0, 2, False)],
 )
 def test_eigenvalues_and_modes_match_the_dense_formula(tmp_path, monkeypatch, block, overlap, hop, center):
-    monkeypatch.setattr(engine, "_LONGEST_SPAN", 30)
+    monkeypatch.setattr("streampod.analyses.welch._LONGEST_SPAN", 30)
     data = waves(67, noise=0.1, mean=1e5 if center else 2)
     data[:, 2:5, 3:8] = np.nan
     spod = stored(data, tmp_path, center=center).spod(block, overlap)

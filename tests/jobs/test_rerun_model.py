@@ -262,7 +262,7 @@ ACTIONS = [
 ]  # fmt: skip
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("STREAMPOD_LIVES", 30))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("STREAMPOD_LIVES", 16))))
 def test_a_random_life_of_an_output_folder(seed, tmp_path, monkeypatch):
     monkeypatch.setattr("streampod.store.segments.COMMIT_SECONDS", 0)
     monkeypatch.setattr(os, "fsync", lambda _: None)

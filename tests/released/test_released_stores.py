@@ -67,6 +67,17 @@ def test_a_moved_store_is_verified_against_its_moved_inputs(job, moved):
     assert streampod.verify(out, inputs=True)["true_error"] <= ERROR
 
 
+def test_the_version_rises_only_when_a_job_writes(home):
+    def version():
+        return json.loads((out / "zarr.json").read_text())["attributes"]["streampod"]["format"]
+
+    out = home / "analysed.pod"
+    streampod.resume(out).dmd(2, dt=1)
+    assert version() == 1
+    streampod.resume(out, modes=2)
+    assert version() == 2 and streampod.verify(out)["damage"] == []
+
+
 def test_stored_analyses_are_exported_as_they_are(moved):
     result = streampod.open(moved / "analysed.pod")
     stored = {path: path.stat().st_mtime_ns for path in result.path.rglob("analysis.json")}

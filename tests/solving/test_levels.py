@@ -123,7 +123,7 @@ def test_a_killed_iteration_goes_on_from_its_last_pass(passes, tmp_path, monkeyp
         patch.setattr(ImplicitMatrix, "_multiply", _multiply)
         streampod.pod(series, tmp_path / "out", modes=20, tolerance=0)
     passes.clear()
-    monkeypatch.setattr(ImplicitMatrix, "_take_survey", None)
+    monkeypatch.setattr(ImplicitMatrix, "_take_census", None)
     resumed = streampod.resume(tmp_path / "out")
     assert len(passes) <= count // 2
     assert np.allclose(resumed.eigenvalues, whole.eigenvalues, rtol=1e-10, atol=0)

@@ -131,6 +131,6 @@ def test_a_newer_format_is_refused_by_name(tmp_path):
     with Folder(tmp_path).writing():
         pass
     root = tmp_path / "zarr.json"
-    root.write_text(root.read_text().replace('"format": 1', '"format": 2'))
-    with pytest.raises(InputError, match="format version 2"):
+    root.write_text(root.read_text().replace('"format": 2', '"format": 3'))
+    with pytest.raises(InputError, match="format version 3"):
         Folder(tmp_path).require_ours()
