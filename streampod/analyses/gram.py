@@ -78,10 +78,6 @@ class Gram:
         return self._by_row if isinstance(self._by_row, ImplicitMatrix) else None
 
     @property
-    def allows_single(self) -> bool:
-        return self._slack.allows_single
-
-    @property
     def is_single(self) -> bool:
         """Whether `multiply` works in float32, as all eigenpairs so far did."""
         return self.implicit is not None and self.implicit.dtype == SINGLE

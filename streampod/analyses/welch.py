@@ -1,6 +1,5 @@
 """Welch's cross-spectra of the stored snapshots: from their inner products, or straight from their coefficients."""
 
-import math
 import threading
 from collections.abc import Callable
 from itertools import combinations_with_replacement
@@ -12,8 +11,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from streampod.analyses.gram import Gram
 from streampod.core.arrays import Floats
 from streampod.linalg import spans
-from streampod.linalg.implicit import DOUBLE, SINGLE, ImplicitMatrix
-from streampod.linalg.passes import PassWorker, load_column_kernel
+from streampod.linalg.implicit import ImplicitMatrix
+from streampod.linalg.passes import PassWorker
 from streampod.linalg.plans import PassPlan, plan_pass
 from streampod.runtime.budget import MIB
 from streampod.runtime.context import Context
@@ -22,7 +21,7 @@ READING_BYTES = 32 * MIB  # for tiles, or for computing what they would hold
 _LONGEST_SPAN = 2048  # snapshots along a side of the correlation at a time; more is no faster
 _BATCH_COLUMNS = 512  # that are transformed together
 _TRANSFORM_COST = 100  # for each value, in the units of `linalg.costs`
-_SCIPY_BYTES = 40 * MIB
+_SCIPY_BYTES, _MOST_SIGNAL_BYTES = 40 * MIB, 384 * MIB
 
 
 class Welch(NamedTuple):
@@ -65,53 +64,51 @@ def cross_spectra(gram: Gram, welch: Welch, context: Context) -> np.ndarray:
     length, _, count = welch
     spare = context.budget.require(spectra_bytes(welch, 1), f"the SPOD of {count} blocks of {length} snapshots")
     spectra = np.zeros((length // 2 + 1, count, count), complex)
-    dtype, implicit = SINGLE if gram.allows_single else DOUBLE, gram.implicit
-    plan = implicit and _plan_columns(implicit, welch, dtype, spare - spectra.nbytes - _SCIPY_BYTES, context.threads)
+    implicit = gram.implicit
+    plan = implicit and _plan_columns(implicit, welch, spare - spectra.nbytes - _SCIPY_BYTES, context.threads)
     if implicit and plan:
-        _add_from_columns(spectra, gram, implicit, welch, dtype, plan, context)
+        _add_from_columns(spectra, gram, implicit, welch, *plan, context)
     else:
         _fill_from_products(spectra, gram, welch, spare, context)
     spectra /= count
     return spectra
 
 
-def _batch_keys(block_size: int) -> int:
-    return max(1, _BATCH_COLUMNS // block_size)
-
-
-def _plan_columns(implicit: ImplicitMatrix, welch: Welch, dtype: np.dtype, spare: int, threads: int) -> PassPlan | None:
-    """None where the inner products are cheaper, as for sparse trees, or where a batch of columns does not fit."""
+def _plan_columns(implicit: ImplicitMatrix, welch: Welch, spare: int, threads: int) -> tuple[PassPlan, int] | None:
+    """With the keys in a batch. None where inner products are cheaper, as for sparse trees, or one key does not fit."""
     length, _, count = welch
     rows, size = implicit.size, implicit.forest.size
     columns = implicit.stored_values / rows / max(implicit.sample.overlap, 1 / rows)
-    if columns * count * length * (count + _TRANSFORM_COST) * dtype.itemsize / 4 > implicit.products_cost():
+    if 2 * columns * count * length * (count + _TRANSFORM_COST) > implicit.products_cost():
         return None
-    batch = _batch_keys(size) * size * dtype.itemsize
-    beside = batch * (count * (length + 2) + 4 * length) + 64 * count**2
+    least = plan_pass(1, size, 0, 1)
+    signals, transforms = 8 * size * rows, 8 * size * (count * (length + 2) + 4 * length)  # of one key
     for workers in range(threads, 0, -1):
-        least = plan_pass(1, size, 0, 1)
-        room = (spare - least.peak_bytes * workers) // workers - beside
-        if room >= batch * rows:
-            sums = min(room, 256 * MIB + batch * rows) // 64 * 64
-            return PassPlan(workers=workers, load_bytes=least.load_bytes, sums_bytes=sums)
+        room = spare // workers - least.peak_bytes - 64 * count**2
+        if room >= signals + transforms:
+            # Most of the room goes to signals, since the store is loaded anew for each run of them.
+            keys = max(1, min(_BATCH_COLUMNS // size, room // (4 * (signals + transforms))))
+            sums = min(room - keys * transforms, _MOST_SIGNAL_BYTES + keys * signals)
+            return PassPlan(workers=workers, load_bytes=least.load_bytes, sums_bytes=sums // 64 * 64), keys
     return None
 
 
 def _add_from_columns(
-    spectra: np.ndarray, gram: Gram, implicit: ImplicitMatrix, welch: Welch, dtype: np.dtype, plan: PassPlan,
+    spectra: np.ndarray, gram: Gram, implicit: ImplicitMatrix, welch: Welch, plan: PassPlan, step: int,
     context: Context,
 ) -> None:  # fmt: skip
-    """Each wavelet coefficient is a signal in time. Its blocks are transformed, and multiplied at each frequency."""
+    """Each wavelet coefficient is a signal in time. Its blocks are transformed, and multiplied at each frequency.
+
+    That is in float64, since a tone may stand many decades above the other modes at its frequency.
+    """
     from scipy import fft  # which transforms many columns at once
 
-    load_column_kernel(dtype)
     length, hop, count = welch
-    size, step, adding = implicit.forest.size, _batch_keys(implicit.forest.size), threading.Lock()
-    window, scale = welch.window.astype(dtype)[:, None], math.sqrt(gram.trace / gram.size) or 1.0
+    size, window, adding = implicit.forest.size, welch.window[:, None], threading.Lock()
 
     def add(signals: Floats, parts: Floats) -> None:
         """`signals` is (keys, time, size), and `parts` scratch for the real and the imaginary parts."""
-        signals -= signals.mean(axis=1, keepdims=True, dtype=float).astype(dtype)
+        signals -= signals.mean(axis=1, keepdims=True)
         parts = parts[: len(spectra) * 2 * count * len(signals) * size].reshape(len(spectra), 2, count, -1, size)
         for block in range(count):
             transformed = fft.rfft(signals[:, block * hop :][:, :length] * window, axis=1).swapaxes(0, 1)
@@ -125,10 +122,10 @@ def _add_from_columns(
                 spectrum.imag += imaginary
 
     def make_work(worker: PassWorker) -> Callable[[spans.Span], None]:
-        parts = np.empty(len(spectra) * 2 * count * step * size, dtype)
+        parts = np.empty(len(spectra) * 2 * count * step * size)
 
         def work(span: spans.Span) -> None:
-            for signals, blocks in worker.columns(span, gram.places, gram.factor / scale, dtype):
+            for signals, blocks in worker.columns(span, gram.places, gram.factor):
                 for first in range(0, len(signals), step):
                     add(signals[first : first + step], parts)
                 stage.advance(blocks * size)
@@ -137,7 +134,6 @@ def _add_from_columns(
 
     with context.reporter.stage("spectra", implicit.stored_values) as stage:
         implicit.each_span(plan, make_work)
-    spectra *= scale**2
 
 
 def _fill_from_products(spectra: np.ndarray, gram: Gram, welch: Welch, spare: int, context: Context) -> None:

@@ -15,6 +15,7 @@ from streampod.stored.result import StoredResult
 
 _SNAPSHOT_BYTES = 192  # for its time, its label and the like
 _ENTRY_BYTES, _ARRAY_BYTES = 96, 32  # what a writer notes of each entry, and of each field of that
+_ON_DEMAND_BYTES = 32 << 20  # for a batch of modes, since each batch takes a pass over the store
 _ANALYSIS_COPIES = 3  # of its stored arrays, as they become tables and weights
 
 
@@ -37,7 +38,7 @@ def writing_bytes(stored: StoredResult, basis: Basis, output: OutputFormat, is_c
     rows, dtype = max(stored.summary["snapshots"], stored.rank + 1), np.dtype(complex if is_complex else float)
     room = least_room(basis, dtype, rows) if output.holds == "dense" else 0
     if room and stored.stored_modes < stored.rank:  # a reconstruction is then the sum of two parts
-        room += 8 * len(basis.layout.fields) * math.prod(basis.tile_edges)
+        room += _ON_DEMAND_BYTES + 8 * len(basis.layout.fields) * math.prod(basis.tile_edges)
     return output.buffer_bytes + max(room, catalog_bytes(stored))  # a target that exists is compared with the inputs
 
 

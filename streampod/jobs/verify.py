@@ -1,7 +1,9 @@
 """`verify`: the checksums, and the true error against the inputs."""
 
+import functools
 import glob
 import os
+import threading
 from contextlib import closing
 from dataclasses import replace
 from typing import Any
@@ -20,7 +22,6 @@ from streampod.jobs.repair import find_damage
 from streampod.jobs.request import all_recorded_inputs
 from streampod.runtime.budget import UNLIMITED
 from streampod.runtime.context import Context
-from streampod.sources.allowance import job_bytes
 from streampod.store.folder import Folder
 from streampod.stored.layout import require_alike
 from streampod.stored.result import StoredResult
@@ -62,18 +63,20 @@ def _true_error(stored: StoredResult, inputs: Any, context: Context) -> float:
     counter = Counter(whole, series_folder.counted(), may_drop=lambda _: False, append=bool(series_folder.counted()))
     inputs = _recorded_files(stored.folder) if inputs is True else inputs
 
-    trees, mixing = stored.mode_trees, None
-    if stored.stored_modes < stored.rank:
-        size = 8 * len(rows) * (stored.rank + 1)
-        context.budget.require(size, "the weights of the modes", later=size + job_bytes(len(whole.ranges), len(rows)))
-        trees, mixing = stored.snapshot_trees, stored.solution.array("weights")
+    trees, mean = stored.mode_trees, np.append(np.zeros(stored.rank), centred)
+    on_demand, loading = stored.stored_modes < stored.rank, threading.Lock()
+    if on_demand:
+        trees, mean = stored.snapshot_trees, np.full(len(rows), centred / len(rows))
+        context = context.reserving(8 * len(rows) * (stored.rank + 1))  # so that one refusal names all
 
-    def on_trees(coefficients: Floats) -> Floats:
-        weights = np.append(coefficients, centred)
-        return weights if mixing is None else mixing @ weights
+    @functools.cache
+    def mode_weights() -> Floats:
+        return stored.solution.array("weights")
 
     def rebuild(row: int) -> Floats:
-        return on_trees(stored.coefficient_rows(places[np.searchsorted(rows, [row])]))
+        on_modes = np.append(stored.coefficient_rows(places[np.searchsorted(rows, [row])]), centred)
+        with loading:
+            return mode_weights() @ on_modes if on_demand else on_modes
 
     with closing(
         open_inputs(inputs, stored.settings, context.budget, like=series_folder.layout, place=counter)
@@ -81,7 +84,6 @@ def _true_error(stored: StoredResult, inputs: Any, context: Context) -> float:
         require_alike(series, series_folder.layout, _REMEDY)
         catalog = _under_present_names(catalog, series)
         treated = treat(series, series_folder.settings, series_folder.path, catalog)
-        mean = on_trees(np.zeros(stored.rank))
         lost, energy = stored.basis.residual(treated, catalog, trees, rebuild, mean, context)
     return lost / energy if energy else 0.0
 

@@ -40,7 +40,11 @@ class Census(NamedTuple):
 
 
 class ImplicitMatrix:
-    """Implements `GramMatrix`. Where passes turn out to cost more than the matrix itself, it is formed after all."""
+    """Implements `GramMatrix`. Where passes turn out to cost more than the matrix itself, it is formed after all.
+
+    A solver steers it through `dtype`, `standing_in` and `form`, and leaves in `dtype` and `is_iterated` how the
+    eigenpairs were found.
+    """
 
     def __init__(
         self,
@@ -84,6 +88,7 @@ class ImplicitMatrix:
             getattr(self, name)(*content)
 
     def _on_all_ranks(self, method: Callable[..., Value], *arguments: Any) -> Value:
+        """Call one of this object's methods on every rank. The others wait for its name in `lead`."""
         self._context.ranks.broadcast((method.__name__, arguments))
         return method(*arguments)
 
@@ -278,6 +283,7 @@ class ImplicitMatrix:
         return TiledMatrix(correlate(self.forest, self._tiles, self._context), self._context)
 
     def dense(self) -> Floats:
+        """A matrix that is held in memory is handed over, and is then no longer formed."""
         if self._tiled:
             return self._tiled.dense()
         held, self._held = self._held, None  # a copy would not fit beside the eigensolve

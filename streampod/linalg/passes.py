@@ -124,20 +124,20 @@ class PassWorker:
             yield self._loaded[1]
         self._pieces.reverse()
 
-    def columns(self, span: spans.Span, places: Ints, factor: float, dtype: np.dtype) -> Iterator[tuple[Floats, int]]:
+    def columns(self, span: spans.Span, places: Ints, factor: float) -> Iterator[tuple[Floats, int]]:
         """Dense (keys, rows, size) for each run of keys, times `factor` and with row i at `places[i]`.
 
         With each comes the number of blocks that it was filled from.
         """
         rows, size = len(self._forest), self._forest.size
-        for _, sums in self.runs(span, (rows, size), dtype, 0):
+        for _, sums in self.runs(span, (rows, size), np.dtype(float), 0):
             count = 0
             for group in self.groups():
                 lengths, blocks = np.diff(group.ends, prepend=0), group.blocks
                 slots = np.repeat(sums.admit(group.keys), lengths)
                 entries, slots = group.entries[slots >= 0].astype(np.int64), slots[slots >= 0]
                 targets = (slots * rows + places[group.rows][blocks.rows[entries]]) * size
-                blocks.unpack(entries, targets, sums.values.reshape(-1), (blocks.steps * factor).astype(dtype))
+                blocks.unpack(entries, targets, sums.values.reshape(-1), blocks.steps * factor)
                 count += len(entries)
             yield sums.values[: len(sums.keys)], count
 
@@ -198,8 +198,3 @@ def load_kernels() -> None:
         block_products.multiply_blocks(*arguments, True, flat, flat[None], flat, np.empty(2 * size, np.int64), none)
     sketch = np.empty((0, 0), np.float32)
     block_products.add_to_census(*arguments, flat[0], flat, none, flat[0], sketch, 0, flat[0], none)
-
-
-def load_column_kernel(dtype: np.dtype) -> None:
-    none = np.empty(0, np.int64)
-    Blocks(1, np.empty(0, np.uint8), none.reshape(0, 4), np.empty(0)).unpack(none, none, *np.empty((2, 0), dtype))

@@ -16,11 +16,6 @@ class Slack(NamedTuple):
     energy: float = 0.0  # its result must be exact for data that differ from the store by no more than this
     single_noise: float = float("inf")  # by which products in float32 may move a sum of eigenvalues
 
-    @property
-    def allows_single(self) -> bool:
-        """Whether float32's rounding of the store's values is far within that energy."""
-        return self.energy >= 1e-5 * self.single_noise
-
 
 class Goal(NamedTuple):
     """Which eigenpairs are wanted. `later_bytes` and `remedy` serve a refusal, which should name a cap that works."""
@@ -30,6 +25,7 @@ class Goal(NamedTuple):
     needs_all_values: bool = False  # `wanted` must be shown the whole spectrum
     trace: float | None = None  # the sum of all eigenvalues, if `wanted` goes by that
     slack: Slack = Slack()
+    single_range: float = 0.0  # the least ratio of the last eigenvalue to the first at which float32 will do
     folder: Path | None = None  # where an iteration keeps its progress
     later_bytes: Callable[[int], int] = lambda count: 0  # what the caller will need for that many vectors
     remedy: str = ""

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -35,22 +36,47 @@ def solve_by_levels(
         start = _start_from_sketch(matrix, implicit, centre, goal, most, context)
     if start is None:
         return None
-    deadline = time.monotonic() + COMMIT_SECONDS
+    implicit.is_iterated = True
+    found = _iterate(matrix, implicit, centre, goal, start, budget, context)
+    if found and implicit.dtype == SINGLE and not _single_will_do(found.values, goal):  # the sketch has misled
+        implicit.dtype, count = DOUBLE, len(found.values)
+        extra = np.random.default_rng(1).standard_normal((matrix.size, costs.block_width(count) - count))
+        start, found = np.hstack([found.vectors, extra / np.sqrt(matrix.size)]), None
+        found = _iterate(matrix, implicit, centre, goal, start, budget, context)
+    return found
+
+
+class _NotWorthIt(Exception):
+    """Another method is cheaper after all."""
+
+
+def _iterate(
+    matrix: Matrix, implicit: ImplicitMatrix, centre: bool, goal: Goal, start: Floats, budget: float, context: Context
+) -> Eigenpairs | None:
+    """Passes over the store. None if far more vectors are wanted than `start` has, or the budget is spent."""
+    width, deadline = start.shape[1], time.monotonic() + COMMIT_SECONDS
+
+    def wanted(values: Floats) -> int | None:
+        count = goal.wanted(values)
+        if len(values) >= 3 * width and (count is None or 2 * count > 3 * width):  # noise looks simpler in a sketch
+            raise _NotWorthIt
+        return count
 
     def after_pass(next_block: Callable[[], Floats]) -> None:
         nonlocal deadline
         if goal.folder and time.monotonic() > deadline:
             write_array(_start_path(make_folder(goal.folder), implicit.dtype), next_block())
             deadline = time.monotonic() + COMMIT_SECONDS
-        if not implicit.is_formed and implicit.spent > implicit.forming_cost():
-            implicit.form()  # the spectrum is flat, and many more passes may follow
+        if implicit.spent > 2 * budget:  # the spectrum is flat, and many more passes may follow
+            raise _NotWorthIt
 
     def suffices(pairs: RitzPairs) -> bool:
         moved = np.sum(pairs.residuals * (pairs.residuals / np.maximum(pairs.values, 1e-290)))
         return bool(moved <= goal.slack.energy) and _are_within(pairs, _ACCURACY)
 
-    implicit.is_iterated = True
-    found = lanczos(matrix, centre, goal.wanted, matrix.size, context, Steering(start, suffices, after_pass))
+    found = None
+    with suppress(_NotWorthIt):
+        found = lanczos(matrix, centre, wanted, matrix.size, context, Steering(start, suffices, after_pass))
     matrix.hold(0)
     return found and Eigenpairs(*found)
 
@@ -118,7 +144,10 @@ def _start_from_sketch(
 
 
 def _single_will_do(values: Floats, goal: Goal) -> bool:
-    """Its rounding must be far below the last eigenvalue, the energy that is left out, and the slack."""
+    """Whether float32 is fine enough for the wanted eigenvalues."""
     noise = goal.slack.single_noise
-    leaves_enough = goal.trace is None or goal.trace - values.sum() >= 100 * noise
-    return bool(len(values) and values[-1] >= 4 * noise and leaves_enough and goal.slack.allows_single)
+    resolves_last = len(values) and values[-1] >= max(4 * noise, goal.single_range * values[0])
+    keeps_bound_tight = goal.trace is None or goal.trace - values.sum() >= 100 * noise  # to a hundredth
+    # Rounding leaves residuals of under 1e-6 of the noise's energy, which must not keep the iteration from ending.
+    can_converge = goal.slack.energy >= 1e-5 * noise
+    return bool(resolves_last and keeps_bound_tight and can_converge)

@@ -31,6 +31,7 @@ def store_modes(basis: Basis, snapshots: Forest, order: Ints, first: Solution, c
     if not on_root(lambda: corrected.exists):
         rank, doubtful = first.record["rank"], basis.needs_reorthonormalising or first.record["weak"]
         if not rank or not doubtful or on_root((folder / "sound.json").exists):
+            on_root(lambda: remove(folder / "scratch"))
             _build(basis, snapshots, first, context)
             return first
         overlaps = _overlaps(basis, snapshots, first, context)

@@ -30,6 +30,7 @@ _USUAL_PASSES = 4
 _MODE_VALUE_BYTES, _LEAST_MODE_BYTES, _INPUT_SHARE = 2.7, 8 << 20, 1 / 16
 _LEADING_MODES = 20
 _WEAK = 1e-8  # of the trace: rounding in the correlation then tilts a mode by up to some 1e-7
+_SINGLE_RANGE = 2e-2  # float32 tilts mode k by some 3e-7 times the first singular value over its own
 _SIGN_LEVEL = 0.4321  # not a value that a sampled wave is likely to take exactly
 _LATE_BYTES = 16 << 20  # BLAS's buffers, which stay once they are used
 
@@ -191,7 +192,7 @@ def solve(
         goal = Goal(
             wanted, most=most_modes(settings), needs_all_values=automatic, trace=certificate.stored_energy,
             slack=certificate.iteration_slack, folder=solution.iteration_folder, later_bytes=later,
-            remedy=fewer_modes(),
+            single_range=_SINGLE_RANGE, remedy=fewer_modes(),
         )  # fmt: skip
         values, vectors = leading_eigenpairs(matrix, settings.center, goal, context)
         certificate = _after_iterating(certificate, matrix)

@@ -126,7 +126,8 @@ class Project:
             self.written += 1
 
     def free_disk(self):
-        for step in self.random.sample(sorted(self.files), self.random.randrange(len(self.files))):
+        """Two files stay, since a lone one would be read as a series."""
+        for step in self.random.sample(sorted(self.files), self.random.randrange(len(self.files) - 1)):
             if step in self.stored:
                 self.delete(step)
 

@@ -107,6 +107,30 @@ def test_broadband_data_takes_a_few_passes_in_float32(passes, out):
     assert set(passes) == {"float32"} and len(passes) <= 5
 
 
+@pytest.mark.parametrize("mean", [1, 3, 10, 14])
+def test_modes_beside_a_strong_mean_flow_are_orthonormal(mean, passes, out):
+    series = with_spectrum(np.full(30, 200.0), 0) + np.random.default_rng(1).standard_normal((COUNT, *SHAPE)) + mean
+    modes = streampod.pod(series, out, modes=20).modes[:].reshape(20, -1)
+    assert abs(modes @ modes.T / modes.shape[1] - np.eye(20)).max() < 5e-6
+
+
+def test_noise_that_needs_many_modes_ends_the_passes_soon(passes, out, monkeypatch):
+    monkeypatch.setattr(ImplicitMatrix, "forming_cost", lambda _: 1e18)
+    monkeypatch.setattr(ImplicitMatrix, "_sketch_width", lambda _: 256)
+    monkeypatch.setattr("streampod.solving.levels._affordable_count", lambda *_: 200)
+    series = SERIES["flat"](0)
+    check_against_svd(streampod.pod(series, out, error=0.5), series, 0.5)
+    assert 0 < len(passes) <= 4
+
+
+def test_spod_modes_beside_a_tone_are_orthonormal(passes, out, monkeypatch):
+    monkeypatch.setattr(ImplicitMatrix, "products_cost", lambda _: np.inf)
+    tone = np.cos(np.pi / 4 * np.arange(COUNT)[:, None, None] + np.linspace(0, 9, SHAPE[1]))
+    spod = streampod.pod(tone + 0.01 * SERIES["flat"](0), out, modes=3).spod(64, dt=1)
+    modes = spod.modes[8][:].reshape(spod.modes.shape[1], -1)
+    assert abs(modes @ modes.conj().T / modes.shape[1] - np.eye(len(modes))).max() < 1e-7
+
+
 def test_a_killed_iteration_goes_on_from_its_last_pass(passes, tmp_path, monkeypatch):
     series, multiply = turbulence(), ImplicitMatrix._multiply
     whole = streampod.pod(series, tmp_path / "whole", modes=20, tolerance=0)
