@@ -2,7 +2,7 @@
 
     broadband_peers.py NAME FOLDER RESULT.npz RANK
 
-They read by raw offset, work in float32, and but for scikit-learn stay near 350 MiB.
+They read by raw offset, work in float32, and but for scikit-learn stay under 500 MiB.
 """
 
 import os

@@ -109,8 +109,10 @@ class Catalog:
             if source.steps > steps:
                 ranges.append(RowRange(name, stamp, source.size, steps, source.steps - steps, next_row))
                 next_row += source.steps - steps
-            first = 0 if is_file(name) else len(ranges) - 1
-            given.append(ranges[:first] + [each._replace(stamp=stamp) for each in ranges[first:]])
+            if earlier:
+                first = 0 if is_file(name) else len(ranges) - 1
+                ranges[first:] = [each._replace(stamp=stamp) for each in ranges[first:]]
+            given.append(ranges)
         if absent:
             taken = {ranges[0].name for ranges in given}
             kept = {name: self._renamed(stored[name]) if name in taken else stored[name] for name in absent}
