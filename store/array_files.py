@@ -2,7 +2,7 @@
 
 import io
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any
@@ -84,6 +84,14 @@ class ArrayFile:
         """Those rows, in pieces of about a MiB."""
         count = max(1, _SLAB_VALUES // max(1, self.shape[1]))
         return (self.rows(indices[first : first + count]) for first in range(0, len(indices), count))
+
+    def columns(self, numbers: Sequence[int]) -> NDArray[np.float64]:
+        """Those columns of all rows. The others are never held whole."""
+        out, first = np.empty((self.shape[0], len(numbers))), 0
+        for slab in self.slabs(np.arange(len(out))):
+            out[first : first + len(slab)] = slab[:, numbers]
+            first += len(slab)
+        return out
 
 
 def check_trailing_checksum(path: Path) -> None:

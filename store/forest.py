@@ -139,6 +139,11 @@ class Forest:
     def __len__(self) -> int:
         return len(self.rows)
 
+    @property
+    def blocks(self) -> int:
+        """How many blocks are stored, in all parts."""
+        return sum(self.part_blocks.values())
+
     def disk_bytes(self) -> int:
         return sum((self.folder / name).stat().st_size for name in self.names)
 

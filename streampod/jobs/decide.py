@@ -14,7 +14,6 @@ from streampod.jobs.accuracy import MOST_SHARE
 from streampod.jobs.facts import Comparison, Disk, Holdings, Verdict
 from streampod.jobs.remedies import start_again
 from streampod.jobs.request import Request
-from streampod.stored.state import Cause
 
 
 @dataclass(frozen=True, slots=True)
@@ -186,8 +185,7 @@ def _doubt(name: str, verdict: Verdict) -> str:
 
 def _failed_at_first(request: Request, disk: Disk, stored: Holdings) -> bool:
     """Whether the series is that of a first job which stopped at bad input, so that little is lost with it."""
-    bad_input = disk.failure is not None and disk.failure.cause is Cause.INPUT
-    return bad_input and not stored.has_result and not request.append
+    return disk.met_bad_input and not stored.has_result and not request.append
 
 
 def _follows_advice(request: Request, disk: Disk, comparison: Comparison) -> bool:

@@ -23,6 +23,14 @@ class Disk:
     last_settings: Settings | None = None  # of the latest job
     last_paths: list[str] | None = None  # its inputs, if they were files
 
+    @property
+    def met_bad_input(self) -> bool:
+        return _is_bad_input(self.failure)
+
+
+def _is_bad_input(failure: Failure | None) -> bool:
+    return failure is not None and failure.cause is Cause.INPUT
+
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Holdings:
@@ -51,7 +59,7 @@ class Holdings:
 
     def may_drop(self, ranges: list[RowRange], failure: Failure | None, append: bool) -> bool:
         """Whether a run may leave out this stored input, or replace it, without being told to overwrite."""
-        name, bad_input = ranges[0].name, failure is not None and failure.cause is Cause.INPUT
+        name, bad_input = ranges[0].name, _is_bad_input(failure)
         if ranges[0].row < self.published_rows:
             return False
         if not all(self.whole[each.rows].all() for each in ranges):

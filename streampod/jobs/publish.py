@@ -112,8 +112,7 @@ def remark_on_rank(summary: dict[str, Any], settings: Settings, reporter: Report
 def _remark_on_mean(solution: Solution, settings: Settings, reporter: Reporter) -> None:
     if settings.center or settings.anomaly or settings.detrend or not solution.record["rank"]:
         return
-    coefficients = solution.file("coefficients")
-    first = np.concatenate([slab[:, 0].copy() for slab in coefficients.slabs(np.arange(coefficients.shape[0]))])
+    first = solution.file("coefficients").columns([0])[:, 0]
     if len(first) > 2 and first.mean() ** 2 > 0.98 * np.square(first).mean():
         reporter.hint(
             f"Mode 1 is just the mean. With {option('center', True)}, modes and {option('error')} refer to the "

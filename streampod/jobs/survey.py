@@ -29,7 +29,7 @@ from streampod.store.folder import Folder
 from streampod.store.forest import Forest
 from streampod.stored.layout import layout_difference
 from streampod.stored.series import StoredSeries
-from streampod.stored.state import Cause, Failure, State
+from streampod.stored.state import Failure, State
 from streampod.treatments.inner_product import InnerProduct
 from streampod.treatments.pipeline import treat
 from streampod.treatments.weights import open_weights
@@ -76,7 +76,7 @@ def survey(request: Request, folder: Folder, context: Context, stack: ExitStack)
     latest = standing = None
     if state.series:
         latest = _Surveyor(request, last, disk, context, stack).compare(StoredSeries(folder.data / state.series), state)
-    given_up = latest is None or latest.comparison.stored.is_empty or (failure and failure.cause is Cause.INPUT)
+    given_up = latest is None or latest.comparison.stored.is_empty or disk.met_bad_input
     if given_up and state.result_series not in (None, state.series) and not request.lacks_inputs:
         surveyor = _Surveyor(replace(request, resuming=False), None, Disk(root=folder.root), context, stack)
         try:
@@ -104,7 +104,7 @@ class _Surveyor:
     def compare(self, stored: StoredSeries, state: State) -> Candidate:
         request = self.request
         stored.prepare(self.context.budget)
-        holdings = _holdings(stored, state, self._met_bad_input)
+        holdings = _holdings(stored, state, self.disk.met_bad_input)
         changed = self._changed_options(stored)
         alone = Candidate(stored, None, None, Comparison(stored=holdings, changed_options=changed))
         if not self._needs_inputs(holdings):
@@ -149,11 +149,7 @@ class _Surveyor:
 
     def _has_all(self, holdings: Holdings) -> bool:
         """After a bad input, there may be more inputs than the catalog lists."""
-        return holdings.is_whole and not holdings.catalog.cut_short and not self._met_bad_input
-
-    @property
-    def _met_bad_input(self) -> bool:
-        return self.disk.failure is not None and self.disk.failure.cause is Cause.INPUT
+        return holdings.is_whole and not holdings.catalog.cut_short and not self.disk.met_bad_input
 
     def _are_gone(self, holdings: Holdings) -> bool:
         """Whether this is the latest job again, whose files have all been stored and then deleted."""

@@ -36,7 +36,7 @@ def combine(
     `most_blocks` bounds the number of distinct blocks; the lower it is, the coarser the rounding may be.
     """
     count, size = weights.shape[1], forest.size
-    blocks = sum(forest.part_blocks.values())
+    blocks = forest.blocks
     # Values move by at most half a step, and the slack. Rows that may not change at all are zero, and any step will do.
     steps = errors / (0.5 + _SLACK) / math.sqrt(size * max(1, min(blocks, most_blocks or blocks)))
     steps = np.where(steps > 0, steps, 1.0)

@@ -106,7 +106,7 @@ def correlate(forest: Forest, folder: Path, context: Context, name: str = "corre
     context.ranks.on_root(lambda: remove(*stored.superseded))
     tasks = _list_tasks(forest, stored, plan, plan.workers * context.ranks.size)
     mine = context.ranks.my_share(tasks, [task.cost for task in tasks])
-    blocks_in_row = max(1, sum(forest.part_blocks.values())) / len(forest)
+    blocks_in_row = max(1, forest.blocks) / len(forest)
 
     def make_worker() -> Callable[[Task], None]:
         multiplier = Multiplier(plan, context)
@@ -162,7 +162,7 @@ def _list_tasks(forest: Forest, stored: TileFolder, plan: TilePlan, workers: int
                 if missing:
                     areas.append((Tile(*(range(g[0].start, g[-1].stop) for g in (rows, columns))), missing))
     entries = sum(_entries(area) for area, _ in areas)
-    small = entries * sum(forest.part_blocks.values()) * forest.size / len(forest) < SMALL_JOB
+    small = entries * forest.blocks * forest.size / len(forest) < SMALL_JOB
     cuts = [] if small or len(areas) >= 8 * workers else spans.even_cuts(forest, workers)
     tasks = []
     for area, missing in areas:

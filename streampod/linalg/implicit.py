@@ -59,7 +59,7 @@ class ImplicitMatrix:
         that may be written. If `sketched`, the pass that finds the diagonal makes the sketch too.
         """
         self.forest, self.size, self.implicit = forest, len(forest), self
-        self.stored_values = sum(forest.part_blocks.values()) * forest.size
+        self.stored_values = forest.blocks * forest.size
         self.dtype: np.dtype = DOUBLE  # of the arithmetic in `multiply`
         self.is_iterated = False  # the latest eigenpairs came from an iteration that stopped short of rounding
         self.spent = 0.0  # on passes, in the units of `costs`

@@ -21,11 +21,16 @@ class Tile(NamedTuple):
     columns: range
 
 
+def _valid_sizes(recorded: list[list[int]], rows: Ints) -> list[list[int]]:
+    """Those of the recorded [size, checksum] pairs whose rows are still the first of `rows`."""
+    return [[size, crc] for size, crc in recorded if size <= len(rows) and checksum(as_bytes(rows[:size])) == crc]
+
+
 def settle_sizes(folder: Path, rows: Ints) -> list[int]:
     """The sizes that the matrix has had, ending in `len(rows)`. Tiles of rows that are no longer there are deleted."""
     path = make_folder(folder) / "sizes.json"
     recorded = read_record(path) if path.exists() else []
-    valid = [[size, crc] for size, crc in recorded if size <= len(rows) and checksum(as_bytes(rows[:size])) == crc]
+    valid = _valid_sizes(recorded, rows)
     kept = valid[-1][0] if valid else 0
     for piece in folder.glob("*.npy"):
         if _parse(piece)[0].rows.stop > kept:
@@ -45,8 +50,7 @@ def is_begun(folder: Path, rows: Ints) -> bool:
 def finished_rows(folder: Path, rows: Ints) -> int:
     """About how many of the first `rows` have their tiles."""
     recorded = read_optional(folder / "sizes.json") or []
-    valid = (size for size, crc in recorded if size <= len(rows) and checksum(as_bytes(rows[:size])) == crc)
-    return max(valid, default=0)
+    return max((size for size, _ in _valid_sizes(recorded, rows)), default=0)
 
 
 def finished_tiles(folder: Path, rows: Ints) -> "TileFolder | None":

@@ -30,13 +30,11 @@ def store_modes(basis: Basis, snapshots: Forest, order: Ints, first: Solution, c
     corrected = Solution(folder / "corrected")
     if not on_root(lambda: corrected.exists):
         rank, doubtful = first.record["rank"], basis.needs_reorthonormalising or first.record["weak"]
-        if not rank or not doubtful or on_root((folder / "sound.json").exists):
-            on_root(lambda: remove(folder / "scratch"))
-            _build(basis, snapshots, first, context)
-            return first
-        overlaps = _overlaps(basis, snapshots, first, context)
-        is_sound = on_root(partial(_settle, first, corrected, overlaps, order, context))
-        del overlaps
+        is_sound = not rank or not doubtful or on_root((folder / "sound.json").exists)
+        if not is_sound:
+            overlaps = _overlaps(basis, snapshots, first, context)
+            is_sound = on_root(partial(_settle, first, corrected, overlaps, order, context))
+            del overlaps
         if is_sound:
             on_root(lambda: remove(folder / "scratch"))
             _build(basis, snapshots, first, context)
@@ -51,16 +49,8 @@ def _build(basis: Basis, snapshots: Forest, solution: Solution, context: Context
     needed = 8 * count * (rank + 1) + least_product_bytes(1, rank + 1, basis.block_size)
     context.budget.require(needed, f"building {rank} modes", fewer_modes(), modes_bytes(count, rank, basis))
     errors = solution.mode_errors(rank, count, basis.volume) * math.sqrt(basis.volume)
-    return basis.combine(snapshots, _weights(solution, [*range(rank), -1]), errors, solution.folder / "modes", context)
-
-
-def _weights(solution: Solution, columns: list[int]) -> Floats:
-    file, first = solution.file("weights"), 0
-    out = np.empty((file.shape[0], len(columns)))
-    for slab in file.slabs(np.arange(len(out))):
-        out[first : first + len(slab)] = slab[:, columns]
-        first += len(slab)
-    return out
+    weights = solution.file("weights")
+    return basis.combine(snapshots, weights.columns([*range(rank), -1]), errors, solution.folder / "modes", context)
 
 
 def _overlaps(basis: Basis, snapshots: Forest, solution: Solution, context: Context) -> Floats:
@@ -79,7 +69,7 @@ def _overlaps(basis: Basis, snapshots: Forest, solution: Solution, context: Cont
         snapshots, np.full(count, math.sqrt(solution.certificate.trace / count)), scratch / "leaks", context
     )
     errors = np.full(rank, _LEAK_ACCURACY * math.sqrt(basis.volume))
-    leaks = combine(leaks, _weights(solution, [*range(rank)]), errors, scratch / "mode-leaks", context)
+    leaks = combine(leaks, solution.file("weights").columns([*range(rank)]), errors, scratch / "mode-leaks", context)
     overlaps = gram(leaks, scratch / "masked", context)
     overlaps /= -basis.volume
     overlaps[np.diag_indices(rank)] += 1

@@ -94,7 +94,7 @@ class Solution:
 def modes_to_store(rank: int, basis: Basis, snapshots: Forest, input_bytes: int) -> int:
     """All, if their trees are small beside the input. Else the leading ones, and the rest are made on demand."""
     layout = basis.layout
-    values = min(sum(snapshots.part_blocks.values()) * snapshots.size, len(layout.fields) * math.prod(layout.shape))
+    values = min(snapshots.blocks * snapshots.size, len(layout.fields) * math.prod(layout.shape))
     fitting = int(max(_LEAST_MODE_BYTES, _INPUT_SHARE * input_bytes) / (_MODE_VALUE_BYTES * max(1, values)))
     return rank if rank <= fitting or not basis.has_exact_products else min(max(1, fitting), _LEADING_MODES)
 
@@ -145,7 +145,7 @@ def certify(
         lost_energy=math.fsum(totals.error),
         trace=math.fsum(matrix.diagonal()),
         mean_energy=max(0.0, matrix.total() / count) if settings.center else 0.0,
-        rounding_share=rounding_share(count, sum(forest.part_blocks.values()) / count),
+        rounding_share=rounding_share(count, forest.blocks / count),
         mode_accuracy=mode_accuracy(settings, tolerance),
     )
     if matrix.implicit:

@@ -159,7 +159,7 @@ class AdaptiveBasis:
 
     def tree_bytes(self, trees: Forest) -> int:
         """The working memory for one of the forest's trees, if that is at most twice the average size."""
-        return working_bytes(self.geometry, 2 * sum(trees.part_blocks.values()) // max(1, len(trees) * self.fields))
+        return working_bytes(self.geometry, 2 * trees.blocks // max(1, len(trees) * self.fields))
 
     def combine(self, trees: Forest, weights: Floats, errors: Floats, target: Path, context: Context) -> Forest:
         # A field's norm is at most the sum of its levels' norms, and each of those at most `gain` times its values'.
@@ -167,7 +167,7 @@ class AdaptiveBasis:
         errors = errors / (self.geometry.gain * math.sqrt(levels))
         # No finer than 64-bit integers allow. That is below float64's own rounding, which the ledger covers.
         largest = DetailSum(self.geometry, trees, np.arange(len(trees))).coarse_peaks() @ abs(weights)
-        errors = np.maximum(errors, 2.0**-62 * largest * math.sqrt(trees.size * sum(trees.part_blocks.values())))
+        errors = np.maximum(errors, 2.0**-62 * largest * math.sqrt(trees.size * trees.blocks))
         return combine(trees, weights, errors, target, context)
 
     def overlaps(self, trees: Forest, scratch: Path, context: Context) -> Floats:
