@@ -48,7 +48,8 @@ def _read_header(start: bytes) -> tuple[tuple[int, ...], np.dtype[Any], int]:
 
 def read_array(path: Path) -> NDArray[Any]:
     check = _Checked(path)
-    content = np.empty(check.size, np.uint8)
+    content = np.empty(check.size + 64, np.uint8)
+    content = content[-content.ctypes.data % 64 :][: check.size]  # the values then start on a cache line
     with check:
         check.read(content)
     shape, dtype, offset = _read_header(content[:_HEADER_BYTES].tobytes())

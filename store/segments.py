@@ -4,8 +4,7 @@ import os
 import struct
 import threading
 import time
-from collections.abc import Iterable
-from itertools import chain
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -68,7 +67,11 @@ def ledger_for(part: int, rows: range, /, **notes: Any) -> Table:
     return ledger
 
 
-def write_segment(folder: Path, size: int, chunks: list[Chunk], ledger: Table, *, durable: bool = True) -> None:
+def write_segment(
+    folder: Path, size: int, chunks: list[Chunk], ledger: Table, *,
+    durable: bool = True, handed_over: Callable[[], None] = lambda: None,
+) -> None:  # fmt: skip
+    """`handed_over` is called once the system has the chunks, and only the wait for the disk is left."""
     chunks.sort()
     rows = np.array([(*chunk[:-1], 0, len(chunk.content)) for chunk in chunks], np.int64)
     index = rows.reshape(-1).view(INDEX)
@@ -78,11 +81,13 @@ def write_segment(folder: Path, size: int, chunks: list[Chunk], ledger: Table, *
     trailer = _TRAILER.pack(_MAGIC, size, len(index_bytes), len(ledger_bytes), 0)[:-4]
     crc = checksum(trailer, checksum(tables)).to_bytes(4, "little")
     name = f"{int(ledger['row'].min()):09d}-{unique_name()}{SUFFIX}"
-    commit(
-        make_folder(folder) / name,
-        chain((bytes(chunk.content) for chunk in chunks), [tables, trailer, crc]),
-        durable=durable,
-    )
+
+    def pieces() -> Iterator[bytes]:
+        yield from (chunk.content for chunk in chunks)
+        yield tables + trailer + crc
+        handed_over()
+
+    commit(make_folder(folder) / name, pieces(), durable=durable)
 
 
 def _squeeze(table: Table) -> bytes:
@@ -140,14 +145,15 @@ def check_segment(path: Path) -> None:
 class SegmentWriter:
     """Gathers finished units from any thread, and commits them when enough bytes or seconds have gone by.
 
-    A thread of its own waits for the disk. It holds at most twice `segment_bytes`, plus the unit that each
-    thread is adding.
+    Each segment is written by a thread of its own, while the disk still syncs the one before. The writer holds at most
+    twice `segment_bytes`, plus the unit that each thread is adding.
     """
 
     def __init__(self, folder: Path, size: int, segment_bytes: int) -> None:
         self.folder, self.size, self._segment_bytes = folder, size, segment_bytes
         self._gathering = threading.Lock()
-        self._commit: threading.Thread | None = None  # an executor would refuse work once the main thread has ended
+        self._commits: list[threading.Thread] = []  # an executor would refuse work once the main thread has ended
+        self._handed_over = threading.Event()  # the last segment no longer takes memory
         self._failure: BaseException | None = None
         self._start_segment()
 
@@ -164,25 +170,36 @@ class SegmentWriter:
                 self._bytes += len(chunk.content) + CHUNK_OVERHEAD
             self._ledgers.append(ledger)
             self._bytes += 4 * ledger.nbytes + CHUNK_OVERHEAD
-            if self._failure or self._bytes >= self._segment_bytes or time.monotonic() >= self._deadline:
-                self._await_commit()  # while the last segment is still being written, everyone waits
-                commit = threading.Thread(target=self._write, args=(self._chunks, self._ledgers))
+            is_due = time.monotonic() >= self._deadline
+            if self._failure or is_due or self._bytes >= self._segment_bytes:
+                self._await_commits(but_the_last=not is_due)  # everyone waits meanwhile
+                self._handed_over = threading.Event()
+                commit = threading.Thread(target=self._write, args=(self._chunks, self._ledgers, self._handed_over))
                 commit.start()
-                self._commit = commit
+                self._commits.append(commit)
                 self._start_segment()
 
-    def _write(self, chunks: list[Chunk], ledgers: list[Table]) -> None:
-        try:
-            write_segment(self.folder, self.size, chunks, np.frombuffer(b"".join(map(bytes, ledgers)), LEDGER))
-        except BaseException as failure:
-            self._failure = failure
+    def _write(self, chunks: list[Chunk], ledgers: list[Table], handed_over: threading.Event) -> None:
+        def free() -> None:
+            chunks.clear()
+            handed_over.set()
 
-    def _await_commit(self) -> None:
-        """Raises what it raised, once."""
-        if self._commit:
-            self._commit.join()
-        failure, self._failure = self._failure, None
-        if failure:
+        try:
+            ledger = np.frombuffer(b"".join(map(bytes, ledgers)), LEDGER)
+            write_segment(self.folder, self.size, chunks, ledger, handed_over=free)
+        except BaseException as failure:
+            self._failure = self._failure or failure
+            free()
+
+    def _await_commits(self, but_the_last: bool = False) -> None:
+        """Raises what they raised, once."""
+        if self._commits:
+            self._handed_over.wait()
+        while len(self._commits) > (but_the_last and not self._failure):
+            self._commits[0].join()
+            del self._commits[0]
+        if failure := self._failure if not self._commits else None:
+            self._failure = None
             raise failure
 
     def __enter__(self) -> "SegmentWriter":
@@ -190,7 +207,7 @@ class SegmentWriter:
 
     def __exit__(self, *_: object) -> None:
         """Finished units are committed also when the job fails or is stopped."""
-        self._await_commit()
+        self._await_commits()
         if self._ledgers:
-            self._write(self._chunks, self._ledgers)
-            self._await_commit()
+            self._write(self._chunks, self._ledgers, threading.Event())
+        self._await_commits()

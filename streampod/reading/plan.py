@@ -8,6 +8,7 @@ from streampod.reading.bricks import Bricks
 
 MIB = 1 << 20
 BATCH_VALUES = 1 << 18  # small snapshots are handled this many values at a time
+_AMPLE_BATCHES = 4  # or that many times more where memory is ample, so that Python's work hardly counts
 _LONGEST_READ = 64 * MIB  # beyond this, a seek costs nothing against the read
 _MOST_REREADS = 2.0
 
@@ -32,20 +33,21 @@ class ReadPlan:
         return self.shared_bytes + (self.workers + self.reserve) * self.worker_bytes
 
 
-def batch_size(bricks: Bricks, longest_run: int) -> int:
-    return max(1, min(1024, longest_run, BATCH_VALUES // bricks.work_values))
+def batch_size(bricks: Bricks, longest_run: int, is_ample: bool = False) -> int:
+    values = BATCH_VALUES * (_AMPLE_BATCHES if is_ample else 1)
+    return max(1, min(1024, longest_run, values // bricks.work_values))
 
 
 def plan_reads(
     bricks: Bricks, access: Access, itemsize: int, longest_run: int, work_bytes: int, spare: int, threads: int,
-    whole_chunks: bool = False,
+    whole_chunks: bool = False, is_ample: bool = False,
 ) -> ReadPlan:  # fmt: skip
     """The plan that reads each chunk most nearly once, and then uses the most threads. `work_bytes` is what a worker
     needs beside its window. Where no plan fits `spare`, the smallest is returned.
 
     With `whole_chunks`, a window rather passes through a scratch file than holds only some of a chunk's steps.
     """
-    batch = batch_size(bricks, longest_run)
+    batch = batch_size(bricks, longest_run, is_ample)
     sizes = (longest_run, *bricks.shape)
     smallest = (batch, *bricks.edges)
     chunks = (1,) * len(sizes)

@@ -79,14 +79,14 @@ class Scan:
             parts = self.bricks.parts_in(box)
             boxes.append((box, parts, [(part, relative_box(self.bricks.box(part), box)) for part in parts.tolist()]))
         chunk = (self.series.access.chunks or (1,))[0]
-        everything = bool(wanted.all())
         for index, source in self.catalog.readable(self.series):
             first, end = source.first_step, source.first_step + source.steps
+            is_whole = wanted[source.row : source.row + source.steps].all()
             for start in range(first - first % self.plan.steps, end, self.plan.steps):
                 steps = range(max(start, first), min(start + self.plan.steps, end))
                 row = source.row + steps.start - first
                 for box, parts, places in boxes:
-                    if everything:
+                    if is_whole:
                         yield Window(index, source, steps, box, places)
                         continue
                     flags = np.asarray(wanted[row : row + len(steps), parts].any(axis=1))

@@ -71,7 +71,7 @@ def stored_snapshots(out):
 def test_a_failure_at_every_write_fsync_and_rename(series, options, failure, tmp_path, monkeypatch):
     monkeypatch.setattr("streampod.store.segments.COMMIT_SECONDS", 0)
     monkeypatch.setattr("streampod.linalg.correlation.COMMIT_SECONDS", 0)
-    monkeypatch.setattr("streampod.reading.plan.BATCH_VALUES", 3000)
+    monkeypatch.setattr("streampod.reading.plan.BATCH_VALUES", 750)
     monkeypatch.setattr(os, "fsync", lambda _: None)  # its place in the order matters here, not its effect
     expected = streampod.pod(Counting(series), tmp_path / "whole", error=1e-4, **options)
     for n in itertools.count(0, 1 if isinstance(failure, Death) else 11):
@@ -143,7 +143,7 @@ def test_damage_to_any_file_is_reported_or_harmless(tmp_path, monkeypatch):
 
 def test_only_the_damaged_segment_is_rebuilt(tmp_path, monkeypatch):
     monkeypatch.setattr("streampod.store.segments.COMMIT_SECONDS", 0)
-    monkeypatch.setattr("streampod.reading.plan.BATCH_VALUES", 2048)
+    monkeypatch.setattr("streampod.reading.plan.BATCH_VALUES", 512)
     expected = streampod.pod(Counting(SERIES), tmp_path / "whole", threads=1)
     out = shutil.copytree(tmp_path / "whole", tmp_path / "out")
     (segment,) = out.rglob("snapshots/000000002-*.seg")

@@ -83,6 +83,7 @@ class BrickCoder:
         blocks = bricks.blocks_in(bricks.edges)
         self._preprocessing, self._work = preprocessing, work
         self._arithmetic = arithmetic_error(bricks, work)
+        self._takes_values_as_they_are = preprocessing.dtype == work and bool((preprocessing.scales == 1).all())
         self._encoder = ChunkEncoder(bricks.block_size)
         self._gathered = np.empty(batch * bricks.values, preprocessing.dtype)
         self._prepared = np.empty(batch * bricks.values, work)
@@ -106,10 +107,8 @@ class BrickCoder:
         values = values.reshape(rows, self._preprocessing.bricks.fields, -1)
         relative, absolute = self._preprocessing.allowance(brick, max(tolerance - self._arithmetic, tolerance / 2))
         boosts = np.ones(rows)
-        sizes = None if brick.plain and values.dtype == self._work else self._prepare(values, brick, boosts)
-        counts, total, report = self._threshold(
-            values if sizes is None else self._prepared, brick, relative, absolute * boosts
-        )
+        sizes = self._prepare(values, brick, boosts) if self._needs_preparing(brick) else None
+        counts, total, report = self._threshold(values if sizes is None else None, brick, relative, absolute * boosts)
         energy = report[:, threshold.ENERGY]
         least, most = _SAFE_ENERGY[self._work.itemsize]
         unsafe = ~((energy >= least) & (energy <= most))
@@ -125,7 +124,7 @@ class BrickCoder:
                 boosts[boosted] = 2.0 ** -np.frexp(sizes[boosted])[1].astype(float)
                 self._prepare(values, brick, boosts)
                 with np.errstate(over="ignore"):
-                    counts, total, report = self._threshold(self._prepared, brick, relative, absolute * boosts * boosts)
+                    counts, total, report = self._threshold(None, brick, relative, absolute * boosts * boosts)
         energy, error, inverses, skipped = report.T
         chunks = self._encoder.encode(
             brick.part, row, counts, self._keys[:total], self._values,
@@ -134,6 +133,10 @@ class BrickCoder:
         norms = np.sqrt(energy) / boosts
         error = ((np.sqrt(error) + np.sqrt(skipped)) / boosts + self._arithmetic * norms) ** 2 + faint
         return Compressed(chunks, (norms * (1 - self._arithmetic)) ** 2, error)
+
+    def _needs_preparing(self, brick: BrickArrays) -> bool:
+        """The transform itself can subtract the reference, but no more."""
+        return not self._takes_values_as_they_are or bool(brick.sqrt_weights.size or brick.point_status.size)
 
     def _prepare(self, values: Floats, brick: BrickArrays, boosts: Floats) -> Floats:
         sizes, out = np.empty(len(values)), self._prepared[: values.size].reshape(values.shape)
@@ -150,8 +153,10 @@ class BrickCoder:
         return sizes
 
     def _threshold(
-        self, values: Floats, brick: BrickArrays, relative: float, absolute: Floats
+        self, raw: Floats | None, brick: BrickArrays, relative: float, absolute: Floats
     ) -> tuple[Ints, int, Floats]:
+        """Of `raw` values, or else of the prepared ones."""
+        values, reference = (self._prepared, self._prepared[:0]) if raw is None else (raw, brick.reference.reshape(-1))
         rows, channels = len(absolute), self._preprocessing.bricks.channels
         if self._pyramid_shape != brick.tree_shape:
             self._pyramids.fill(0)
@@ -161,7 +166,7 @@ class BrickCoder:
         tree = self._preprocessing.tree(brick.tree_shape, self._work)
         total = threshold.threshold_bricks(
             values.reshape(-1)[: rows * channels * points].reshape(rows, channels, points),
-            relative, absolute, *_SAFE_ENERGY[self._work.itemsize], *tree[:5],
+            reference, relative, absolute, *_SAFE_ENERGY[self._work.itemsize], *tree[:5],
             self._pyramids, self._scratch, self._energies, self._records,
             counts, self._keys, self._places, self._values, report,
         )  # fmt: skip

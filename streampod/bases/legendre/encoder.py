@@ -25,6 +25,7 @@ from streampod.runtime.progress import Stage
 from streampod.store.scratch import ScratchFile
 from streampod.store.segments import SegmentWriter, ledger_for
 
+_AMPLE_BYTES = 128 * MIB  # for each thread
 _OWN_PRECISION = {"float32": 2.0**-27, "float64": 2.0**-53}
 
 
@@ -71,7 +72,8 @@ class LegendreEncoder:
         if self._longest[0] is not series.inputs:
             self._longest = series.inputs, max(source.steps for source in series.inputs)
         longest = self._longest[1]
-        work = coder_bytes(bricks, batch_size(bricks, longest), dtype, self.work_type)
+        is_ample = spare >= threads * _AMPLE_BYTES
+        work = coder_bytes(bricks, batch_size(bricks, longest, is_ample), dtype, self.work_type)
         work += arrays if bricks.parts > 1 else 0  # each worker is then at a brick of its own
         if self._preprocessing.awaits_reference:
             making = coder_bytes(bricks, 1, dtype, self.work_type), expansion_bytes(bricks, dtype, True, False)
@@ -88,6 +90,7 @@ class LegendreEncoder:
                 room,
                 threads,
                 self._preprocessing.awaits_reference,
+                is_ample,
             )
             if plan.peak_bytes <= room and plan.workers == threads:
                 break

@@ -57,7 +57,8 @@ def load_kernels(layout: Layout, tolerance: float) -> None:
     tiny = Layout(fields=("u",), shape=shape, dtype=layout.dtype, axes=("z", "y", "x")[-len(shape) :])
     preprocessing = bare_preprocessing(TreeBricks.choose(1, tiny.shape), tiny)
     coder = BrickCoder(preprocessing, 1, work_type(bricks, effective_tolerance(tolerance, layout.dtype)))
-    coder.compress(np.ones((1, 1, *shape), tiny.dtype), preprocessing.bare_brick(0)._replace(plain=False), 0, 0.1)
+    weighted = preprocessing.bare_brick(0)._replace(sqrt_weights=np.ones(math.prod(shape)))
+    coder.compress(np.ones((1, 1, *shape), tiny.dtype), weighted, 0, 0.1)
     expand(preprocessing, shape, np.empty(0, np.int64), np.empty((0, bricks.block_size)))
     combination.load_kernels()
 

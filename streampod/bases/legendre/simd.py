@@ -142,6 +142,17 @@ def copy_padded(_: Any, source: Any, count: Any, target: Any) -> Any:
 
 
 @llvm_function
+def subtract_row(_: Any, source: Any, subtracted: Any, target: Any) -> Any:
+    """Of sixteen values."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        vectors = _Vectors(context, builder, source.dtype)
+        store_at(builder, arguments[2], builder.fsub(*map(vectors.load, arguments[:2])))
+
+    return types.void(source, subtracted, target), generate
+
+
+@llvm_function
 def copy_eight(_: Any, source: Any, target: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
         eight = ir.VectorType(context.get_value_type(source.dtype), ORDER)

@@ -55,7 +55,7 @@ def synthesise(
                     cursor += 1
                 left = level[EXTENT + 2] - k * BUNDLE
                 transform_bundle(
-                    assembled, left + -left % NODE, level, matrices, 0, blocks, pointer(blocks, size), work
+                    assembled, assembled, left + -left % NODE, level, matrices, 0, blocks, pointer(blocks, size), work
                 )
                 for band in range(2):
                     place_block(pointer(blocks, band * size), 2, pointer(target, k * BUNDLE + band * ORDER), 0, NODE)
@@ -72,7 +72,7 @@ def synthesise(
                 place_block(pointer(values, cursor * size), axes, pointer(assembled, corner), TILE, NODE)
                 cursor += 1
             transform_node(
-                assembled, TILE, NODE, NODE, NODE, NODE, axes,
+                assembled, assembled, TILE, NODE, NODE, NODE, NODE, axes,
                 matrix_of(matrices, level, 0, i, 1), matrix_of(matrices, level, 1, j, 1),
                 matrix_of(matrices, level, 2, k, 0), blocks, blocks, work,
             )  # fmt: skip

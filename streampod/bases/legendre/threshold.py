@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from streampod.bases.legendre.simd import flush_denormals, restore_denormals, rounding_squares
-from streampod.bases.legendre.transform import SQUARE, analyse_node, list_bands, next_free, reduce_level, squares
+from streampod.bases.legendre.simd import flush_denormals, restore_denormals, rounding_squares, subtract_row
+from streampod.bases.legendre.reduction import list_bands, next_free, reduce_level
+from streampod.bases.legendre.transform import SQUARE, analyse_node, squares
 from streampod.bases.legendre.tree import CHANNEL_SHIFT, FIRST_NODE, LEVEL_SHIFT, OFFSET
 from streampod.store.kernels.jit import kernel
 from streampod.store.kernels.marks import inner_kernel
-from streampod.store.kernels.pointers import pointer, prefetch
+from streampod.store.kernels.pointers import address, pointer, prefetch
 
 Array = np.ndarray
 Pointer = Any
@@ -102,23 +103,29 @@ def _choose_step(
 
 
 @inner_kernel
-def _sampled_energy(values: Pointer, count: int) -> float:
+def _sampled_energy(values: Pointer, base: Pointer, count: int, scratch: Pointer) -> float:
     """A lower bound, from 3 % of the values."""
     energy = 0.0
     for start in range(0, count - 63, _SPACING * 64):
-        energy += squares(pointer(values, start), 64)
+        run = pointer(values, start)
+        if address(base) != address(values):
+            for n in range(0, 64, 16):
+                subtract_row(pointer(run, n), pointer(base, start + n), pointer(scratch, n))
+            run = scratch
+        energy += squares(run, 64)
     return energy
 
 
 @kernel
 def threshold_bricks(
-    bricks: Array, relative: float, absolute: Array, least: float, most: float,
+    bricks: Array, reference: Array, relative: float, absolute: Array, least: float, most: float,
     axes: int, levels: Array, filters: Array, node_keys: Array, nodes: Array,
     pyramids: Array, scratch: Array, energies: Array, records: Array,
     counts: Array, keys: Array, places: Array, values: Array, report: Array,
 ) -> int:  # fmt: skip
     """Compress each of `bricks` (rows, channels, points), losing at most `relative * energy + absolute[row]`.
 
+    `reference` (flat, or empty) is subtracted from each.
     A kernel takes no structures, so the arguments go by line: the input, the tree's tables, scratch, and the output.
     Fills `counts`, `keys`, `places` (of the blocks in `values`) and `report`, and returns the number of blocks. A row
     whose energy is not between `least` and `most` gets no blocks. `energies` is scratch for the bins, all nodes, all of
@@ -134,21 +141,22 @@ def threshold_bricks(
     for row in range(len(bricks)):
         energy = skipped = 0.0
         whole, points = pointer(bricks, row * channels * bricks.shape[2]), channels * bricks.shape[2]
-        sampled = relative * _sampled_energy(whole, points)
+        whole_base = pointer(reference, 0) if len(reference) else whole
+        sampled = relative * _sampled_energy(whole, whole_base, points, work)
         negligible = SKIPPED_SHARE * sampled / (channels * node_count * 16)
         strong = WORTH * (_SPACING * sampled + absolute[row]) / (channels * node_count)
         for channel in range(channels):
-            source = pointer(bricks, (row * channels + channel) * bricks.shape[2])
+            source, base = pointer(whole, channel * bricks.shape[2]), pointer(whole_base, channel * bricks.shape[2])
             for number in range(count):
                 level, above = pointer(levels, number * level_values), pointer(levels, (number + 1) * level_values)
                 target = pointer(pyramids, channel * pyramids.shape[1] + above[OFFSET])
                 first = channel * node_count + level[FIRST_NODE]
                 passed, free = reduce_level(
-                    source, axes, level, above, pointer(filters, number * filter_values), target,
+                    source, base, axes, level, above, pointer(filters, number * filter_values), target,
                     pointer(node_energies, first), negligible, strong if number < count - 1 else np.inf,
                     pointer(node_records, first), free, blocks, place_energies, work,
                 )  # fmt: skip
-                source, skipped = target, skipped + passed
+                source, base, skipped = target, target, skipped + passed
             # The root joins the top node.
             node_energies[(channel + 1) * node_count - 1] += squares(source, size << axes)
         for n in range(channels * node_count):
@@ -172,12 +180,13 @@ def threshold_bricks(
                 if not record:
                     number = count - 1 - (node_keys[n] >> LEVEL_SHIFT)
                     level = pointer(levels, number * level_values)
-                    source = pointer(bricks, (row * channels + channel) * bricks.shape[2])
+                    source = pointer(whole, channel * bricks.shape[2])
+                    base = pointer(whole_base, channel * bricks.shape[2])
                     if number:
-                        source = pointer(pyramids, channel * pyramids.shape[1] + level[OFFSET])
+                        source = base = pointer(pyramids, channel * pyramids.shape[1] + level[OFFSET])
                     skip = 1 if n else 0  # block 0 repeats the parent, except at the top
                     out, matrices = pointer(blocks, (free - skip) * size), pointer(filters, number * filter_values)
-                    analyse_node(source, axes, level, matrices, nodes[n], blocks if skip else out, out, work)
+                    analyse_node(source, base, axes, level, matrices, nodes[n], blocks if skip else out, out, work)
                     record = list_bands(skip, axes, size, free, blocks, place_energies)
                     free = next_free(record)
                 place = record >> 8
