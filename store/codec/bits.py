@@ -1,26 +1,19 @@
-"""LLVM code for 64-bit words, and for turning a group of 64 values into bit planes and back.
-
-A plane is a word that holds one bit of each value of the group. Words are int64, and may lie at any address.
-"""
+"""LLVM code for 64-bit words. They are int64, and may lie at any address."""
 
 from typing import Any
 
 from llvmlite import ir
 
 from streampod.store.kernels.marks import llvm_function
-from streampod.store.kernels.pointers import call_llvm, cgutils, has_feature, load_as, shuffle, splat, store_at, types
+from streampod.store.kernels.pointers import call_llvm, has_feature, load_as, splat, store_at, types
 
 GROUP = 64
-TOO_WIDE = -1
+"""Values that are coded together: as many as a word has bits."""
 
 _SLOW_BIT_MOVES = ("bdver4", "znver1", "znver2")  # these processors take many cycles for each bit of the mask
 
 _I1, _I8, _I32, _I64 = map(ir.IntType, (1, 8, 32, 64))
-_FLAGS, _BYTES = ir.VectorType(_I1, GROUP), ir.VectorType(_I8, GROUP)
-
-
-def _each(kind: Any, value: float) -> Any:
-    return kind([value] * kind.count)
+_BYTES = ir.VectorType(_I8, GROUP)
 
 
 @llvm_function
@@ -159,86 +152,30 @@ def copy_words(_: Any, source: Any, target: Any) -> Any:
 
 
 @llvm_function
-def round_to_planes(_: Any, values: Any, inverse: Any, planes: Any) -> Any:
-    """Write the planes of `zigzag(rint(values * inverse))`, and return how many there are.
+def clear_words(_: Any, target: Any) -> Any:
+    """Eight of them."""
 
-    Returns TOO_WIDE, and writes nothing, if an integer reaches 2**30.
-    """
+    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> None:
+        store_at(builder, arguments[0], _BYTES(None))
 
-    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        reals, integers = ir.VectorType(context.get_value_type(values.dtype), GROUP), ir.VectorType(_I32, GROUP)
-        suffix = f"v{GROUP}f{values.dtype.bitwidth}"
-        scaled = builder.fmul(load_as(builder, arguments[0], reals), splat(builder, arguments[1], GROUP))
-        scaled = call_llvm(builder, f"rint.{suffix}", reals, scaled)
-        large = builder.fcmp_unordered(">=", call_llvm(builder, f"fabs.{suffix}", reals, scaled), _each(reals, 2.0**30))
-        result = cgutils.alloca_once_value(builder, _I64(TOO_WIDE))
-        with builder.if_then(builder.icmp_signed("==", builder.bitcast(large, _I64), _I64(0)), likely=True):
-            whole = builder.fptosi(scaled, integers)
-            zigzag = builder.xor(builder.add(whole, whole), builder.ashr(whole, _each(integers, 31)))
-            used = call_llvm(builder, f"vector.reduce.or.v{GROUP}i32", _I32, zigzag)
-            width = builder.zext(builder.sub(_I32(32), builder.ctlz(used, _I1(0))), _I64)
-            builder.store(width, result)
-            for first in range(0, 32, 8):
-                with builder.if_then(builder.icmp_signed(">", width, _I64(first))):
-                    eight = builder.trunc(builder.lshr(zigzag, _each(integers, first)), _BYTES)
-                    for bit in range(8):
-                        flags = builder.icmp_signed("!=", builder.and_(eight, _each(_BYTES, 1 << bit)), _BYTES(None))
-                        builder.store(builder.bitcast(flags, _I64), builder.gep(arguments[2], [_I64(first + bit)]))
-        return builder.load(result)
-
-    return types.int64(values, values.dtype, planes), generate
+    return types.void(target), generate
 
 
-def _integers_by_masks(builder: Any, planes: Any, count: int, integers: Any) -> Any:
-    """Where a plane can serve as the mask of an instruction. Elsewhere LLVM would take it apart bit by bit."""
+@llvm_function
+def shift_right(_: Any, word: Any, count: Any) -> Any:
+    """With zeros coming in."""
 
-    def flags(plane: int) -> Any:
-        return builder.bitcast(builder.load(builder.gep(planes, [_I64(plane)])), _FLAGS)
+    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        return builder.lshr(*arguments)
 
-    half = integers(None)
-    for first in range(1, count, 8):
-        eight = _BYTES(None)
-        for bit in range(min(8, count - first)):
-            eight = builder.select(flags(first + bit), builder.add(eight, _each(_BYTES, 1 << bit)), eight)
-        half = builder.or_(half, builder.shl(builder.zext(eight, integers), _each(integers, first - 1)))
-    return builder.xor(half, builder.sext(flags(0), integers))
+    return types.int64(types.int64, types.int64), generate
 
 
-def _integers_by_swaps(builder: Any, planes: Any, count: int, integers: Any) -> Any:
-    """Eight planes are an 8 x 8 matrix of bytes. Transposed, each of its rows is such a matrix of bits."""
-    zigzag, words = integers(None), ir.VectorType(_I64, 8)
-    for first in range(0, count, 8):
-        eight = load_as(builder, builder.gep(planes, [_I64(first)]), _BYTES)
-        eight = builder.bitcast(shuffle(builder, eight, (8 * (n % 8) + n // 8 for n in range(GROUP))), words)
-        for distance, mask in ((7, 0x00AA00AA00AA00AA), (14, 0x0000CCCC0000CCCC), (28, 0x00000000F0F0F0F0)):
-            shift = _each(words, distance)
-            differing = builder.and_(builder.xor(eight, builder.lshr(eight, shift)), _each(words, mask))
-            eight = builder.xor(builder.xor(eight, differing), builder.shl(differing, shift))
-        eight = builder.zext(builder.bitcast(eight, _BYTES), integers)
-        zigzag = builder.or_(zigzag, builder.shl(eight, _each(integers, first)))
-    one = _each(integers, 1)
-    return builder.xor(builder.lshr(zigzag, one), builder.sub(integers(None), builder.and_(zigzag, one)))
+@llvm_function
+def as_bytes(_: Any, place: Any) -> Any:
+    """The same pointer, counting in bytes."""
 
+    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], _I8.as_pointer())
 
-def _expander(count: int) -> Any:
-    @llvm_function
-    def expand(_: Any, planes: Any, factor: Any, out: Any) -> Any:
-        """`out` = the integers of `count` zigzag planes; times `factor`, if `out` has floats."""
-
-        def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
-            integers = ir.VectorType(ir.IntType(8 if count == 8 else 16 if count == 16 else 32), GROUP)
-            method = _integers_by_masks if has_feature(context, "avx512bw") else _integers_by_swaps
-            whole = method(builder, arguments[0], count, integers)
-            kind = ir.VectorType(context.get_value_type(out.dtype), GROUP)
-            if isinstance(out.dtype, types.Float):
-                whole = builder.fmul(builder.sitofp(whole, kind), splat(builder, arguments[1], GROUP))
-            elif kind != integers:
-                whole = (builder.sext if count < out.dtype.bitwidth else builder.trunc)(whole, kind)
-            store_at(builder, arguments[2], whole)
-
-        return types.void(planes, out.dtype, out), generate
-
-    return expand
-
-
-expand_8, expand_16, expand_24, expand_32 = map(_expander, (8, 16, 24, 32))
+    return types.CPointer(types.uint8)(place), generate

@@ -9,20 +9,33 @@ from typing import Any
 import numpy as np
 
 from streampod.store.codec import bits
-from streampod.store.codec.bits import GROUP, gather_bits, ones_in, put_word, scatter_bits, shift_pair, word_at
+from streampod.store.codec.bits import (
+    GROUP,
+    clear_words,
+    copy_words,
+    gather_bits,
+    ones_in,
+    put_word,
+    scatter_bits,
+    shift_pair,
+    word_at,
+)
+from streampod.store.codec.planes import TOO_WIDE, expand_16, expand_32, round_to_planes
 from streampod.store.kernels.marks import inline_kernel, inner_kernel
-from streampod.store.kernels.pointers import pointer, prefetch
+from streampod.store.kernels.pointers import pointer
 
 Pointer = Any
 
-SCRATCH_WORDS = 160
-OVERRUN = 96  # bytes that may be read or written beyond a chunk
+PLANE_WORDS = 88  # the room for a group's planes
+SCRATCH_WORDS = 2048
+OVERRUN = 160  # bytes that may be read or written beyond a chunk
 MOST_GROUP_BYTES = 3 + 8 * 65 + 1
 MOST_HEADER_BYTES = 20  # of a row or a block
 
-_REACHED = 80  # in the scratch words: for each plane, the values that have a bit in it or above
 _LONG_ORDER, _LONG_DEPTH = 31, 7
 _FAR = 3
+# Loops over the coded planes take at least this many turns, idle or not, so that the processor can foresee their end.
+_USUAL_DEPTH = 4
 
 
 @inner_kernel
@@ -33,24 +46,28 @@ def _byte(source: Pointer, place: int) -> Any:
 
 @inner_kernel
 def _wide_planes(values: Pointer, inverse: Any, planes: Pointer) -> int:
-    zigzags, used = pointer(planes, _REACHED), 0
+    used = np.int64(0)
+    for plane in range(GROUP):
+        planes[plane] = 0
     for i in range(GROUP):
         whole = np.int64(np.rint(values[i] * inverse))
-        zigzags[i] = (whole << 1) ^ (whole >> 63)
-        used |= zigzags[i]
-    width = bits.bit_length(used)
-    for plane in range(width):
-        word = 0
-        for i in range(GROUP):
-            word |= (zigzags[i] >> plane & 1) << i
-        planes[plane] = word
-    return int(width)
+        zigzag = (whole << 1) ^ (whole >> 63)
+        used |= zigzag
+        for plane in range(GROUP):
+            planes[plane] |= (zigzag >> plane & 1) << i
+    return int(bits.bit_length(used))
 
 
 @inline_kernel
-def _write_group(planes: Pointer, width: int, out: Pointer) -> int:
-    """Returns the length in bytes."""
-    reached = pointer(planes, _REACHED)
+def to_planes(values: Pointer, inverse: Any, planes: Pointer) -> int:
+    """Of the group `rint(values * inverse)`. Returns how many there are."""
+    width = round_to_planes(values, inverse, planes)
+    return int(_wide_planes(values, inverse, planes) if width == TOO_WIDE else width)
+
+
+@inline_kernel
+def write_group(planes: Pointer, width: int, reached: Pointer, out: Pointer) -> int:
+    """Returns the length in bytes. `reached` is scratch: for each plane, the values that have a bit in it or above."""
     order, above = width, 0
     while order:  # a plane is coded while that takes fewer bits than writing it whole
         here = above | planes[order - 1]
@@ -67,8 +84,7 @@ def _write_group(planes: Pointer, width: int, out: Pointer) -> int:
     out[end] = depth
     end += depth >= _LONG_DEPTH
     if order:
-        for first in range(0, order, 8):
-            bits.copy_words(pointer(planes, first), pointer(out, end + 8 * first))
+        _copy_planes(bits.as_bytes(planes), order, pointer(out, end))
         put_word(pointer(out, end + 8 * order), above)
         end += 8 * order + 8
     else:
@@ -81,7 +97,7 @@ def _write_group(planes: Pointer, width: int, out: Pointer) -> int:
         word = gather_bits(above, here) | gather_bits(planes[plane], above) << ones_in(here)
         waiting |= word << count
         put_word(pointer(out, end), waiting)
-        spilled = shift_pair(0, word, -count) if count else 0
+        spilled = bits.shift_right(bits.shift_right(word, 1), 63 - count)
         count += ones_in(here) + ones_in(above)
         waiting = spilled if count >= 64 else waiting
         end += count >> 6 << 3
@@ -91,78 +107,60 @@ def _write_group(planes: Pointer, width: int, out: Pointer) -> int:
 
 
 @inline_kernel
-def _read_group(source: Pointer, planes: Pointer) -> tuple[int, int]:
-    """Returns the number of planes, after which eight are zero, and the length in bytes."""
+def _copy_planes(source: Pointer, count: int, target: Pointer) -> None:
+    """At least sixteen, since a test for fewer would cost more."""
+    copy_words(source, target)
+    copy_words(pointer(source, 64), pointer(target, 64))
+    start = 128
+    while start < 8 * count:
+        copy_words(pointer(source, start), pointer(target, start))
+        start += 64
+
+
+@inline_kernel
+def read_group(source: Pointer, planes: Pointer) -> tuple[int, int]:
+    """Returns the number of planes, after which sixteen are zero, and the length in bytes."""
     order, depth, end = _byte(source, 0) >> 3, _byte(source, 0) & 7, 1
     if order == _LONG_ORDER:
         order, end = _byte(source, end) & 63, end + 1
     if depth == _LONG_DEPTH:
         depth, end = min(_byte(source, end), 64 - order), end + 1
-    width = int(order + depth)
-    if width:
-        if order:
-            for first in range(0, order, 8):
-                bits.copy_words(pointer(source, end + 8 * first), pointer(planes, first))
-            here = word_at(pointer(source, end + 8 * order))
-            end += 8 * order + 8
-        else:
-            filled = _byte(source, end)
-            here = scatter_bits(word_at(pointer(source, end + 1)), bits.byte_mask(filled))
-            end += 1 + ones_in(filled)
-        bit = 8 * end
-        for plane in range(order, width - 1):
-            place = pointer(source, bit >> 3)
-            word = shift_pair(word_at(pointer(place, 8)), word_at(place), bit & 7)
-            above = scatter_bits(word, here)
-            planes[plane] = (here ^ above) | scatter_bits(word >> (ones_in(here) & 63), above)
-            bit += ones_in(here) + ones_in(above)
-            here = above
-        planes[width - 1] = here
-        end = bit + 7 >> 3
-    for plane in range(8):
-        planes[width + plane] = 0
-    return width, end
+    width, here = int(order + depth), 0
+    if order:
+        _copy_planes(pointer(source, end), order, bits.as_bytes(planes))
+        here = word_at(pointer(source, end + 8 * order))
+        end += 8 * order + 8
+    elif width:
+        filled = _byte(source, end)
+        here = scatter_bits(word_at(pointer(source, end + 1)), bits.byte_mask(filled))
+        end += 1 + ones_in(filled)
+    bit, last = 8 * end, order + max(depth, _USUAL_DEPTH) - 1
+    for plane in range(order, last):
+        place, asked = pointer(source, bit >> 3), here & (plane + 1 - width >> 63)  # none in the top plane
+        word = shift_pair(word_at(pointer(place, 8)), word_at(place), bit & 7)
+        above = scatter_bits(word, asked)
+        planes[plane] = (here ^ above) | scatter_bits(word >> (ones_in(asked) & 63), above)
+        bit += ones_in(asked) + ones_in(above)
+        here = above
+    planes[last] = here
+    clear_words(pointer(planes, last + 1))
+    clear_words(pointer(planes, last + 9))
+    return width, bit + 7 >> 3
 
 
-@inline_kernel
-def write_block(values: Pointer, size: int, inverse: Any, scratch: Pointer, out: Pointer) -> int:
-    """Code `rint(values * inverse)`. Returns the length in bytes, or 0 if all are zero."""
-    end = used = 0
-    for start in range(0, size, GROUP):
-        group = pointer(values, start)
-        for ahead in range(8 * GROUP, 9 * GROUP, 16):
-            prefetch(pointer(group, ahead))
-        width = bits.round_to_planes(group, inverse, scratch)
-        if width == bits.TOO_WIDE:
-            width = _wide_planes(group, inverse, scratch)
-        end += _write_group(scratch, width, pointer(out, end))
-        used |= width
-    return end if used else 0
-
-
-@inline_kernel
-def read_block(source: Pointer, size: int, factor: Any, most_bits: int, scratch: Pointer, out: Pointer) -> bool:
-    """`out` = the block's integers times `factor`. Gives up, returning False, at one of over `most_bits`."""
-    for start in range(0, size, GROUP):
-        width, length = _read_group(source, scratch)
-        source, target = pointer(source, length), pointer(out, start)
-        if width <= 8:
-            bits.expand_8(scratch, factor, target)
-        elif width <= 16:
-            bits.expand_16(scratch, factor, target)
-        elif width > most_bits:
-            return False
-        elif width <= 24:
-            bits.expand_24(scratch, factor, target)
-        elif width <= 32:
-            bits.expand_32(scratch, factor, target)
-        else:
-            for i in range(GROUP):
-                half = 0
-                for plane in range(1, width):
-                    half |= (scratch[plane] >> i & 1) << (plane - 1)
-                target[i] = (half ^ -(scratch[0] >> i & 1)) * factor
-    return True
+@inner_kernel
+def from_planes(planes: Pointer, width: int, factor: Any, out: Pointer) -> None:
+    """`out` = a group's integers times `factor`, from what `read_group` has given."""
+    if width <= 16:
+        expand_16(planes, factor, out)
+    elif width <= 32:
+        expand_32(planes, factor, out)
+    else:
+        for i in range(GROUP):
+            half = 0
+            for plane in range(1, width):
+                half |= (planes[plane] >> i & 1) << (plane - 1)
+            out[i] = (half ^ -(planes[0] >> i & 1)) * factor
 
 
 @inner_kernel

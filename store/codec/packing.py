@@ -1,17 +1,23 @@
 """Kernels that round blocks of values and lay them out as chunks. docs/store-format.md defines both layouts."""
 
+from typing import Any
+
 import numpy as np
 
 from streampod.store.codec import golomb
 from streampod.store.codec.bits import GROUP, put_word
 from streampod.store.kernels.jit import kernel
-from streampod.store.kernels.pointers import pointer
+from streampod.store.kernels.marks import inner_kernel
+from streampod.store.kernels.pointers import pointer, prefetch
 
 KEY_PLANES = 8
 ROW_BYTES = 16
 
 # The columns of the table that `cut_chunks` fills, and `pack_golomb` completes.
 FIRST_ROW, END_ROW, FIRST_BLOCK, END_BLOCK, BLOCKS, SMALLEST_KEY, LARGEST_KEY, END_BYTE = range(8)
+
+_MOST_ROUNDED = 16
+_WIDTH = golomb.PLANE_WORDS - 1  # behind a group's planes
 
 Array = np.ndarray
 
@@ -109,6 +115,21 @@ def pack_planes(
     return kept, planes, int(smallest), int(largest)
 
 
+@inner_kernel
+def _round_groups(values: Array, places: Any, group: int, count: int, inverse: Any, scratch: Any) -> None:
+    """The planes of `count` groups, from that `group` of the block `places[0]` on. Each has its room in `scratch`."""
+    block, size = 0, values.shape[1]
+    for n in range(count):
+        source, planes = (
+            pointer(values, places[block] * size + group * GROUP),
+            pointer(scratch, (n + 1) * golomb.PLANE_WORDS),
+        )
+        for ahead in range(16 * GROUP, 17 * GROUP, 16):
+            prefetch(pointer(source, ahead))
+        planes[_WIDTH] = golomb.to_planes(source, inverse, planes)
+        block, group = (block + 1, 0) if (group + 1) * GROUP == size else (block, group + 1)
+
+
 @kernel
 def pack_golomb(
     cuts: Array, counts: Array, keys: Array, places: Array, values: Array, inverses: Array, steps: Array,
@@ -116,7 +137,7 @@ def pack_golomb(
 ) -> int:  # fmt: skip
     """As `pack_planes`, for as many of `cuts` as are sure to fit `out`, one after the other. Returns how many."""
     size, scratch, header = values.shape[1], pointer(work, 0), pointer(headers, 0)
-    start = 0
+    start, groups = 0, size // GROUP
     for number in range(len(cuts)):
         block, end_block = cuts[number, FIRST_BLOCK], cuts[number, END_BLOCK]
         first_row, end_row = cuts[number, FIRST_ROW], cuts[number, END_ROW]
@@ -129,10 +150,20 @@ def pack_golomb(
             put_word(pointer(header, listed + 2), np.float64(steps[row]).view(np.int64))
             row_header, kept_before, last_key = pointer(header, listed), kept, 0
             listed += 10
-            for _ in range(min(counts[row], end_block - block)):
-                source = pointer(values, places[block] * size)
-                length = golomb.write_block(source, size, inverses[row], scratch, pointer(chunk, end))
-                if length:
+            stop, made, used = block + min(counts[row], end_block - block), 0, 0
+            while block < stop:
+                if used == made:  # a few groups at a time, so that the processor can overlap their long chains of steps
+                    made, used = min(_MOST_ROUNDED, min(stop - block, max(1, _MOST_ROUNDED // groups)) * groups), 0
+                    _round_groups(values, pointer(places, block), 0, made, inverses[row], scratch)
+                length = filled = 0
+                for group in range(groups):
+                    if used == _MOST_ROUNDED:  # within a large block
+                        made, used = min(groups - group, _MOST_ROUNDED), 0
+                        _round_groups(values, pointer(places, block), group, made, inverses[row], scratch)
+                    planes = pointer(scratch, (used + 1) * golomb.PLANE_WORDS)
+                    length += golomb.write_group(planes, planes[_WIDTH], scratch, pointer(chunk, end + length))
+                    filled, used = filled | planes[_WIDTH], used + 1
+                if filled:
                     listed = golomb.write_header(keys[block] - last_key, length - last_length, header, listed)
                     last_key, last_length = keys[block], length
                     smallest, largest = min(smallest, last_key), max(largest, last_key)

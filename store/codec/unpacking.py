@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from streampod.store.codec import golomb
-from streampod.store.codec.bits import word_at
+from streampod.store.codec.bits import GROUP, word_at
 from streampod.store.codec.packing import KEY_PLANES, ROW_BYTES
+from streampod.store.codec.planes import expand_8, expand_16
 from streampod.store.kernels.jit import kernel
-from streampod.store.kernels.marks import inline_kernel, inner_kernel
+from streampod.store.kernels.marks import inner_kernel
 from streampod.store.kernels.pointers import pointer, prefetch
 
 GOLOMB = 0
@@ -17,6 +18,9 @@ GOLOMB = 0
 # The columns of the table that `list_blocks` fills.
 # A form is GOLOMB, or the number of byte planes plus 16 times the distance between them.
 KEY, ROW, OFFSET, FORM = range(4)
+
+_MOST_WAITING = 16
+_WAITING_ROW, _WAITING_TARGET, _WAITING_WIDTH = range(golomb.PLANE_WORDS - 3, golomb.PLANE_WORDS)  # behind the planes
 
 Array = np.ndarray
 Pointer = Any
@@ -92,17 +96,56 @@ def _read_planes(first: Pointer, stride: int, planes: int, size: int, factor: An
             target[i] = (np.int64(long >> np.uint64(1)) ^ -np.int64(long & np.uint64(1))) * factor
 
 
-@inline_kernel
-def read_entry(
-    data: Pointer, entry: Pointer, size: int, factor: Any, most_bits: int, scratch: Pointer, target: Pointer
-) -> bool:
-    """The block of a table's `entry`, times `factor`. Gives up, returning False, at one of over `most_bits`."""
-    source, form = pointer(data, entry[OFFSET]), entry[FORM]
-    if form == GOLOMB:
-        return bool(golomb.read_block(source, size, factor, most_bits, scratch, target))
-    if 8 * (form & 15) > most_bits:
-        return False
-    _read_planes(source, form >> 4, form & 15, size, factor, target)
+@inner_kernel
+def _expand(waiting: Pointer, count: int, widest: int, factors: Pointer, out: Pointer) -> None:
+    """The groups that `read_entries` has queued."""
+    for n in range(count):
+        planes = pointer(waiting, n * golomb.PLANE_WORDS)
+        factor, target = factors[planes[_WAITING_ROW]], pointer(out, planes[_WAITING_TARGET])
+        if widest <= 8:
+            expand_8(planes, factor, target)
+        elif widest <= 16:
+            expand_16(planes, factor, target)
+        else:
+            golomb.from_planes(planes, planes[_WAITING_WIDTH], factor, target)
+
+
+@inner_kernel
+def read_entries(
+    data: Pointer, table: Pointer, entries: Pointer, targets: Pointer, count: int, listed: int, factors: Pointer,
+    size: int, most_bits: int, scratch: Pointer, out: Pointer,
+) -> bool:  # fmt: skip
+    """Write the first `count` of the `listed` entries of `table`, each times its row's factor, to `out[targets[n]]`.
+
+    Gives up, returning False, at a block of over `most_bits`. Reading a group's planes and expanding them are two long
+    chains of steps. Each is done for several groups in turn, so that the processor can overlap them.
+    """
+    waiting = widest = 0
+    for n in range(count):
+        if n + 16 < listed:  # rows lie far apart, so the processor cannot guess where the next begins
+            prefetch(pointer(table, 4 * entries[n + 16]))
+            ahead = pointer(data, pointer(table, 4 * entries[n + 8])[OFFSET])
+            prefetch(ahead)
+            prefetch(pointer(ahead, 64))
+            prefetch(pointer(ahead, 128))
+        entry = pointer(table, 4 * entries[n])
+        source, form, row = pointer(data, entry[OFFSET]), entry[FORM], entry[ROW]
+        if form != GOLOMB:
+            if 8 * (form & 15) > most_bits:
+                return False
+            _read_planes(source, form >> 4, form & 15, size, factors[row], pointer(out, targets[n]))
+            continue
+        for target in range(targets[n], targets[n] + size, GROUP):
+            planes = pointer(scratch, waiting * golomb.PLANE_WORDS)
+            width, length = golomb.read_group(source, planes)
+            if width > most_bits:
+                return False
+            planes[_WAITING_ROW], planes[_WAITING_TARGET], planes[_WAITING_WIDTH] = row, target, width
+            source, waiting, widest = pointer(source, length), waiting + 1, max(widest, width)
+            if waiting == _MOST_WAITING:
+                _expand(scratch, waiting, widest, factors, out)
+                waiting = widest = 0
+    _expand(scratch, waiting, widest, factors, out)
     return True
 
 
@@ -114,12 +157,9 @@ def unpack(
 
     `out` is float64, or int16 with factors of 1. Gives up, returning False, at a block that may not fit that.
     """
-    most_bits, scratch = 8 * out.itemsize, pointer(work, 0)
-    for n in range(len(entries)):
-        if n + 24 < len(entries):  # rows lie far apart, so the processor cannot guess where the next begins
-            prefetch(pointer(table, 4 * entries[n + 24]))
-            prefetch(pointer(data, pointer(table, 4 * entries[n + 8])[OFFSET] + 32))
-        entry, target = pointer(table, 4 * entries[n]), pointer(out, targets[n])
-        if not read_entry(pointer(data, 0), entry, size, factors[entry[ROW]], most_bits, scratch, target):
-            return False
-    return True
+    return bool(
+        read_entries(
+            pointer(data, 0), pointer(table, 0), pointer(entries, 0), pointer(targets, 0), len(entries), len(entries),
+            pointer(factors, 0), size, 8 * out.itemsize, pointer(work, 0), pointer(out, 0),
+        )
+    )  # fmt: skip

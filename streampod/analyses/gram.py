@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import cached_property
 
@@ -10,9 +11,9 @@ import numpy as np
 from streampod.analyses.operators import Dyad, LinearMap, Mapped, mapped_work_bytes
 from streampod.bases.fieldset import FieldSet
 from streampod.core.arrays import Floats
-from streampod.linalg import passes
+from streampod.linalg import implicit
 from streampod.linalg.correlation import cross
-from streampod.linalg.implicit import DOUBLE, SINGLE, ImplicitMatrix
+from streampod.linalg.implicit import SINGLE, ImplicitMatrix
 from streampod.linalg.matrix import Matrix
 from streampod.linalg.plans import least_product_bytes
 from streampod.runtime.budget import MIB
@@ -53,10 +54,10 @@ class Gram:
         self.rounding_share = certificate.rounding_share
         self.factor = 1 / math.sqrt(volume)  # gives the trees the inner product's norm
         self.places = np.argsort(stored.order)  # in time, of each row
-        self._needs_double = False  # for some eigenpairs, and so for the products that follow
+        self._found_in_single: list[bool] = []  # for each set of eigenpairs
         self._slack = Slack(*(each / volume for each in certificate.iteration_slack))
         if self._tiled is None:
-            passes.load_kernels()
+            implicit.load_kernels()
 
     @cached_property
     def _trees(self) -> Forest:
@@ -80,7 +81,7 @@ class Gram:
     @property
     def is_single(self) -> bool:
         """Whether `multiply` works in float32, as all eigenpairs so far did."""
-        return self.implicit is not None and self.implicit.dtype == SINGLE
+        return bool(self._found_in_single) and all(self._found_in_single)
 
     def mapped(
         self,
@@ -109,7 +110,8 @@ class Gram:
         needed = 2 * vectors.nbytes + matrix.work_bytes(count)
         spare = self._context.budget.require(needed, f"multiplying {self.size} snapshots by {count} vectors")
         matrix.hold(0 if self._tiled else spare - needed)  # one product has no use for tiles that stay
-        return matrix.multiply(vectors)
+        with self.implicit.working_in(SINGLE) if self.implicit and self.is_single else nullcontext():
+            return matrix.multiply(vectors)
 
     def eigenpairs(self, matrix: Matrix, count: int, floor: float, remedy: str) -> Eigenpairs:
         """The `count` leading pairs of a matrix from `mapped`, without those whose eigenvalue is at most `floor`."""
@@ -119,12 +121,11 @@ class Gram:
             return above if above < len(values) or above == count else None
 
         goal = Goal(wanted, most=count, slack=self._slack, remedy=remedy)
-        values, vectors = leading_eigenpairs(matrix, False, goal, self._context)
+        values, vectors, left = leading_eigenpairs(matrix, False, goal, self._context)
+        self._found_in_single.append(left.single_noise > 0)
         if self.implicit:
             self.implicit.release()
-            self._needs_double |= self.implicit.dtype == DOUBLE
-            self.implicit.dtype = DOUBLE if self._needs_double else SINGLE
-        return Eigenpairs(values[: vectors.shape[1]], vectors)
+        return Eigenpairs(values[: vectors.shape[1]], vectors, left)
 
     def part(self, rows: range, columns: range) -> Floats:
         """`G[rows][:, columns]`. Where there are no tiles, it takes twice its own size."""

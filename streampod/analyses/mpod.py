@@ -226,7 +226,7 @@ def _decompose(stored: StoredResult, bands: list[Band], wanted: int, context: Co
     def band_pairs(band: Band) -> tuple[Floats, Floats]:
         passed = Filter(band, snapshots)
         matrix = gram.mapped(lambda x: passed.apply(centre(x)), lambda x: centre(passed.apply_transposed(x)))
-        return gram.eigenpairs(matrix, min(wanted, band.bins(snapshots)), floor, MPOD._remedy({}))
+        return gram.eigenpairs(matrix, min(wanted, band.bins(snapshots)), floor, MPOD._remedy({}))[:2]
 
     values, vectors, owners = np.empty(0), np.empty((snapshots, 0)), np.empty(0, np.int64)
     with context.reporter.stage("mpod", len(bands), "bands") as stage:

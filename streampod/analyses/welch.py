@@ -1,7 +1,6 @@
 """Welch's cross-spectra of the stored snapshots: from their inner products, or straight from their coefficients."""
 
 import threading
-from collections.abc import Callable
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ from streampod.analyses.gram import Gram
 from streampod.core.arrays import Floats
 from streampod.linalg import spans
 from streampod.linalg.implicit import ImplicitMatrix
-from streampod.linalg.passes import PassWorker
+from streampod.linalg.passes import Team, dense_columns, run_pass
 from streampod.linalg.plans import PassPlan, plan_pass
 from streampod.runtime.budget import MIB
 from streampod.runtime.context import Context
@@ -121,19 +120,16 @@ def _add_from_columns(
                 spectrum.real += real
                 spectrum.imag += imaginary
 
-    def make_work(worker: PassWorker) -> Callable[[spans.Span], None]:
+    def work(team: Team, span: spans.Span) -> None:
         parts = np.empty(len(spectra) * 2 * count * step * size)
-
-        def work(span: spans.Span) -> None:
-            for signals, blocks in worker.columns(span, gram.places, gram.factor):
-                for first in range(0, len(signals), step):
-                    add(signals[first : first + step], parts)
-                stage.advance(blocks * size)
-
-        return work
+        for sums, blocks in dense_columns(team, span, gram.places, gram.factor):
+            signals = sums.values[: len(sums.keys)]
+            for first in range(0, len(signals), step):
+                add(signals[first : first + step], parts)
+            stage.advance(blocks * size)
 
     with context.reporter.stage("spectra", implicit.stored_values) as stage:
-        implicit.each_span(plan, make_work)
+        run_pass(implicit.forest, plan, context, work)
 
 
 def _fill_from_products(spectra: np.ndarray, gram: Gram, welch: Welch, spare: int, context: Context) -> None:

@@ -11,7 +11,7 @@ from streampod.core.settings import Settings
 from streampod.core.trees import AnySeries
 from streampod.core.wording import count_text, shape_text, size_text
 from streampod.errors import BudgetError
-from streampod.linalg import costs, passes
+from streampod.linalg import costs, implicit
 from streampod.linalg.implicit import may_write_matrix
 from streampod.linalg.plans import least_product_bytes
 from streampod.runtime.budget import DRIFT, Budget
@@ -42,7 +42,7 @@ def require_solving_memory(catalog: Catalog, layout: Layout, settings: Settings,
     """For a job whose snapshots are all stored."""
     count = catalog.snapshots
     if count > costs.ALWAYS_FORMED:
-        passes.load_kernels()
+        implicit.load_kernels()
     budget.require(
         _kept_bytes(count, len(catalog.ranges)) + _solving_bytes(count, layout, settings), "the smallest plan"
     )
@@ -72,7 +72,7 @@ def plan_job(
     snapshots = sum(source.steps for source in series.inputs)
     stored = (catalog.snapshots, len(catalog.ranges)) if catalog else (snapshots, len(series.inputs))
     if stored[0] > costs.ALWAYS_FORMED:
-        passes.load_kernels()
+        implicit.load_kernels()
     least = max(first_pass, least_compressing + treating, _solving_bytes(stored[0], layout, settings))
     kept = _kept_bytes(*stored)
     weights = None if catalog else _open_weights(series, settings, kept, least, context)  # else the store has them

@@ -164,17 +164,13 @@ def _locate(
     return count
 
 
-def group_columns(left: Columns, right: Columns | int, most_values: int) -> Iterator[range]:
-    """Runs of columns that are worth one product each, with at most `most_values` in a panel of either side.
-
-    The product is with the same columns of `right`, or with that many dense vectors.
-    """
-    other, vectors = (left, right) if isinstance(right, int) else (right, 0)
+def group_columns(left: Columns, right: Columns, most_values: int) -> Iterator[range]:
+    """Runs of columns that are worth one product each, with at most `most_values` in a panel of either side."""
     ends = np.empty(len(left.keys), np.int64)
-    marks, other_marks = (np.full(len(side.blocks.steps), -1, np.int64) for side in (left, other))
+    marks, other_marks = (np.full(len(side.blocks.steps), -1, np.int64) for side in (left, right))
     count = _group(
-        left.table, left.listed_rows, marks, other.table, other.listed_rows, other_marks,
-        vectors, left.blocks.size, most_values, ends,
+        left.table, left.listed_rows, marks, right.table, right.listed_rows, other_marks,
+        left.blocks.size, most_values, ends,
     )  # fmt: skip
     start = 0
     for end in ends[:count].tolist():
@@ -201,7 +197,7 @@ def _joined(held: int, column: Array, rows: Array, marks: Array, stamp: int) -> 
 @kernel
 def _group(
     table: Array, rows: Array, marks: Array, other_table: Array, other_rows: Array, other_marks: Array,
-    vectors: int, size: int, most_values: int, out: Array,
+    size: int, most_values: int, out: Array,
 ) -> int:  # fmt: skip
     """Add columns to a panel while that costs no more than a panel of their own, at this one's cost for a column."""
     panels = width = held = other_held = 0
@@ -210,8 +206,8 @@ def _group(
         joined = _joined(held, own, rows, marks, panels)
         other_joined = _joined(other_held, other_own, other_rows, other_marks, panels)
         if width:
-            together = _cost(joined, vectors or other_joined, width + size)
-            apart = _cost(held, vectors or other_held, width) + _cost(own[COUNT], vectors or other_own[COUNT], size)
+            together = _cost(joined, other_joined, width + size)
+            apart = _cost(held, other_held, width) + _cost(own[COUNT], other_own[COUNT], size)
             if together > apart or max(joined, other_joined) * (width + size) > most_values:
                 out[panels] = column
                 panels += 1

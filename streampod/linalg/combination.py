@@ -1,30 +1,31 @@
 """Linear combinations of a forest's rows, stored as another forest."""
 
 import math
-from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from streampod.core.arrays import Floats, Ints, aligned_empty
+from streampod.core.arrays import Floats, Ints
 from streampod.core.ledger import REPEATS, repeating_segments
 from streampod.errors import DamageError
-from streampod.linalg import integers, spans
+from streampod.linalg import integers, spans, vector_products
 from streampod.linalg.columns import Columns, group_columns
 from streampod.linalg.panels import PanelBuffer, add_product
-from streampod.linalg.plans import least_product_bytes, plan_sweep
+from streampod.linalg.passes import Team, run_pass
+from streampod.linalg.plans import MIB, least_product_bytes, plan_pass
 from streampod.linalg.spans import Span
-from streampod.linalg.strips import StripReader
-from streampod.linalg.sweep import column_bytes
+from streampod.linalg.vector_products import VectorProducts
 from streampod.runtime.context import Context
 from streampod.store.codec import golomb, unpacking
 from streampod.store.codec.bits import GROUP
-from streampod.store.codec.chunks import ChunkEncoder
+from streampod.store.codec.chunks import CHUNK_VALUES, ChunkEncoder
 from streampod.store.forest import Blocks, Forest
 from streampod.store.segments import SegmentWriter, ledger_for, read_tables, segment_names
 
-SMALL_JOB = 1 << 20  # stored values that are not worth sharing out
-_SLACK = 0.125  # of a step: what rounding the weights to integers may add
+_DOUBLE = np.dtype(np.float64)
+_SLACK = 0.125  # of a step, for the rounding of the sums
+_FEW_SUMS = 8
 
 
 def combine(
@@ -43,40 +44,24 @@ def combine(
     context.ranks.barrier()
     missing = [span for span in spans.gaps(_covered(target)) if any(spans.parts_within(span, forest.part_blocks))]
     least = least_product_bytes(1, count, size)
-    plan = plan_sweep(
-        count,
-        size,
-        *context.resources(least, f"building {count} trees", "ask for fewer modes"),
-        column_bytes(forest),
-    )
-    shares = 1 if blocks * size < SMALL_JOB or not missing else plan.workers * context.ranks.size
-    tasks = spans.split(missing, spans.even_cuts(forest, 2 * shares if shares > 1 else 1))
-    mine = context.ranks.my_share(tasks, [1.0] * len(tasks))
-    most_keys, weights = plan.dense_bytes // (8 * count * size), np.ascontiguousarray(weights)
-    slack = _SLACK * steps if context.threads // plan.workers <= integers.MOST_BLAS_THREADS else None
+    spare, threads = context.resources(least, f"building {count} trees", "ask for fewer modes")
+    plan = plan_pass(count, size, spare, threads, storing=True)
 
-    def make_worker() -> Callable[[Span], None]:
-        reader, encoder = StripReader(forest, plan, context.check_stop), ChunkEncoder(size)
-        dense = aligned_empty(count * most_keys * size, np.float64)
+    def work(team: Team, span: Span) -> None:
+        encoder = ChunkEncoder(size)
+        for part, sums in VectorProducts(team, count, _DOUBLE).combinations(span, weights, stage.advance):
+            if team.is_first:
+                held, covers = len(sums.keys), sums.covers
+                values = np.ascontiguousarray(sums.values[:held, :, :size]).reshape(-1, size)
+                places = (np.arange(count)[:, None] + sums.slots * sums.values.shape[1]).reshape(-1)
+                keys = np.tile(sums.keys, count)
+                chunks = encoder.encode(part, 0, np.full(count, held), keys, values, steps, places=places)
+                writer.add(chunks, ledger_for(part, range(1), rows=count, first_key=covers.start, end_key=covers.stop))
 
-        def work(span: Span) -> None:
-            for strip in reader.strips(span, most_keys):
-                values = dense[: count * strip.width]
-                strip.combine(weights, values.reshape(count, strip.width), slack)
-                counts, keys = np.full(count, len(strip.keys)), np.tile(strip.keys, count)
-                chunks = encoder.encode(strip.part, 0, counts, keys, values.reshape(-1, size), steps)
-                covers = strip.covers
-                writer.add(
-                    chunks, ledger_for(strip.part, range(1), rows=count, first_key=covers.start, end_key=covers.stop)
-                )
-                stage.advance(strip.blocks)
-
-        return work
-
-    if tasks:
+    if missing:
         with context.reporter.stage("modes", blocks / context.ranks.size) as stage:
             with SegmentWriter(target, size, plan.segment_bytes) as writer:
-                context.run(mine, make_worker, max(1, min(plan.workers, len(mine))))
+                run_pass(forest, plan, context, work, vectors=count, todo=missing)
             context.ranks.barrier()
     return Forest(target, size, np.arange(count))
 
@@ -91,29 +76,44 @@ def _covered(folder: Path) -> list[Span]:
     return covered
 
 
+def sums_bytes(count: int, tree_values: int) -> int:
+    """What making `TreeSums` of `count` trees takes beside them, and beside the few MB that one takes."""
+    return 8 * (count - 1) * min(tree_values, CHUNK_VALUES) + 8 * MIB * (count > _FEW_SUMS)
+
+
 class TreeSums:
-    """The trees `weights.T @ forest[rows]` in one part, held in memory. Making them takes a few MB more."""
+    """The trees `weights.T @ forest[rows]` in one part, held in memory."""
 
     def __init__(self, forest: Forest, part: int, weights: Floats, rows: Ints | None = None) -> None:
         """By default, `weights` has a row for each of the forest's."""
         count, used = weights.shape[1], np.flatnonzero(weights.any(axis=1))
-        self._keys, self._values = [np.empty(0, np.int64)], [np.empty((count, 0, forest.size))]
-        if not len(used):
-            return
         distinct, places = np.unique(used if rows is None else rows[used], return_inverse=True)
-        summed = np.zeros((len(distinct), count))
-        np.add.at(summed, places, weights[used])
-        plan = plan_sweep(count, forest.size, 0, 1)
-        reader = StripReader(forest.subset(distinct), plan)
-        span = spans.position(part, 0), spans.position(part + 1, 0)
-        for strip in reader.strips(span, plan.dense_bytes // (8 * forest.size * min(count, 8))):
-            self._keys.append(strip.keys)
-            self._values.append(np.empty((count, len(strip.keys), forest.size)))
-            strip.combine(summed, self._values[-1].reshape(count, -1))
+        self._weights = np.zeros((len(distinct), count))
+        if len(distinct) == len(used):
+            self._weights[places] = weights[used]
+        else:
+            np.add.at(self._weights, places, weights[used])
+        self._forest, self._part = forest.subset(distinct), part
+        self._keys = [np.empty(0, np.int64)]
+        self._values: list[Floats] = [np.empty((0, count, forest.size))]
+        self._are_copies = np.count_nonzero(self._weights, axis=0).max() <= 1  # so each is read when it is asked for
+        if self._are_copies:
+            return
+        plan = plan_pass(count, forest.size, 0, 1)
+        load, run = plan.load_bytes + 4 * MIB * (count > _FEW_SUMS), min(CHUNK_VALUES, forest.blocks * forest.size)
+        plan = replace(plan, load_bytes=load, sums_bytes=plan.sums_bytes + 8 * (count - 1) * run // 64 * 64)
+        products = VectorProducts(Team(self._forest, plan), count, _DOUBLE)
+        for _, sums in products.combinations((spans.position(part, 0), spans.position(part + 1, 0)), self._weights):
+            self._keys.append(sums.keys)
+            self._values.append(sums.values[sums.slots, :count, : forest.size])
 
     def tree(self, number: int, last: bool = False) -> tuple[Ints, Floats]:
         """The keys and values of one tree. After the `last` that is asked for, the memory of all is freed."""
-        tree = np.concatenate(self._keys), np.concatenate([values[number] for values in self._values])
+        for row in np.flatnonzero(self._weights[:, number]).tolist() if self._are_copies else ():
+            keys, values = self._forest.tree(row, self._part)
+            values *= self._weights[row, number]
+            return keys, values
+        tree = np.concatenate(self._keys), np.concatenate([values[:, number] for values in self._values])
         if last:
             self._values.clear()
         return tree
@@ -128,11 +128,11 @@ def load_kernels() -> None:
     table[:, unpacking.ROW] = range(len(table))
     unpacking.list_blocks(zeros, table[:0], GROUP, one, one, one, table, ones)
     columns, buffer = Columns.of(Blocks(GROUP, zeros, table, np.ones(len(table)))), PanelBuffer(1)
-    for which in group_columns(columns, 1, GROUP):
+    for which in group_columns(columns, columns, GROUP):
         rows, steps, out = np.arange(len(table)), columns.blocks.steps, np.zeros((GROUP, GROUP))
         add_product(out, buffer.fill(columns, which).values, rows[:1], rows[:1], steps, steps, False)
         small, work = buffer.fill_small(columns, which), integers.work_array()
         packed = small and integers.packed([small.values + 128], [buffer.spare_bytes()])
         assert small and packed
         integers.add_correlation(out, *packed[0], packed[0].words, rows, rows, steps, steps, False, work)
-        integers.Limbs.of(out, rows, steps).add_combination(small.values, np.ones(GROUP), out, 0, work)
+    vector_products.load_kernels(_DOUBLE)

@@ -16,7 +16,7 @@ _EIGENSOLVE = 10  # for each cube of a dense matrix's size
 def block_width(count: int) -> int:
     """Of an iteration for that many vectors. The extra ones speed it up, and fill the kernels' tiles."""
     width = count + max(8, count // 10)
-    return width + -width % 16
+    return width + -width % 6
 
 
 def pass_cost(stored_values: int, vectors: int, dtype: np.dtype) -> float:

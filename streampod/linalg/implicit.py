@@ -6,18 +6,21 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from streampod.core.arrays import Floats, Ints
-from streampod.linalg import block_products, costs, passes, spans
+from streampod.linalg import census, costs, vector_products
+from streampod.linalg.census import Census, take_census
 from streampod.linalg.correlation import correlate, cross
 from streampod.linalg.matrix import GramMatrix, TiledMatrix
-from streampod.linalg.passes import Group, PassWorker, VectorProducts
+from streampod.linalg.passes import Team, run_pass
 from streampod.linalg.plans import BAND, PassPlan, least_product_bytes, plan_pass
 from streampod.linalg.sketch import Sample, Sketch, SketchColumns
+from streampod.linalg.spans import Span
 from streampod.linalg.tiles import finished_rows, is_begun
+from streampod.linalg.vector_products import VectorProducts
 from streampod.runtime.context import Context
 from streampod.runtime.progress import Stage
 from streampod.store.forest import Forest
@@ -29,22 +32,11 @@ SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 _PASS_BYTES = 96 << 20  # for each thread; more makes a pass no faster
 _LEAST_SKETCH, _MOST_SKETCH = 1024, 8192  # columns
 _SKETCH_SHARE = 1 / 16  # of the values in a row
-_LISTED_VALUES = 1 << 15  # up to which a census lists the keys
 _ROWS_BYTES = 8 << 20  # of dense rows at a time
 
 
-class Census(NamedTuple):
-    diagonal: Floats
-    total: float  # of all entries
-    keys: Ints | None  # that any row holds, if they are few and lie in one part
-
-
 class ImplicitMatrix:
-    """Implements `GramMatrix`. Where passes turn out to cost more than the matrix itself, it is formed after all.
-
-    A solver steers it through `dtype`, `standing_in` and `form`, and leaves in `dtype` and `is_iterated` how the
-    eigenpairs were found.
-    """
+    """Implements `GramMatrix`. Where passes turn out to cost more than the matrix itself, it is formed after all."""
 
     def __init__(
         self,
@@ -60,10 +52,8 @@ class ImplicitMatrix:
         """
         self.forest, self.size, self.implicit = forest, len(forest), self
         self.stored_values = forest.blocks * forest.size
-        self.dtype: np.dtype = DOUBLE  # of the arithmetic in `multiply`
-        self.is_iterated = False  # the latest eigenpairs came from an iteration that stopped short of rounding
-        self.spent = 0.0  # on passes, in the units of `costs`
-        self.stage: Stage | None = None  # which counts passes
+        self._dtype: np.dtype = DOUBLE  # of the arithmetic in `multiply`
+        self._stage: Stage | None = None  # which counts passes
         self._context, self._tiles, self._sketched = context, tiles, sketched
         self._scale = math.sqrt(energy / max(1, self.size)) or 1.0
         self._room = 0
@@ -92,28 +82,28 @@ class ImplicitMatrix:
         self._context.ranks.broadcast((method.__name__, arguments))
         return method(*arguments)
 
-    def each_span(self, plan: PassPlan, make_work: Callable[[PassWorker], Callable[[spans.Span], None]]) -> None:
-        """One pass: this rank's threads each work through a span of keys."""
-        context = self._context
-        tasks = spans.split([spans.EVERYTHING], spans.even_cuts(self.forest, plan.workers * context.ranks.size))
-        mine = context.ranks.my_share(tasks)
-        workers = max(1, min(plan.workers, len(mine)))
-        context.run(mine, lambda: make_work(PassWorker(self.forest, plan, context.check_stop)), workers)
+    @contextmanager
+    def counting_passes(self, stage: Stage) -> Iterator[None]:
+        self._stage = stage
+        try:
+            yield
+        finally:
+            self._stage = None
 
-    def _advance(self, group: Group, count: float) -> None:
-        if self.stage:
-            share = len(group.entries) * self.forest.size * self._context.ranks.size / self.stored_values
-            self.stage.advance(count * share)
+    def _advance(self, blocks: int) -> None:
+        """For blocks that this rank has decoded. A pass decodes each twice."""
+        if self._stage:
+            self._stage.advance(blocks * self._context.ranks.size / (2 * self.forest.blocks))
 
     def _expect(self, count: float) -> None:
-        if self.stage:
-            self.stage.total = max(self.stage.total, self.stage.done + count + 0.5)
+        if self._stage:
+            self._stage.total = max(self._stage.total, self._stage.done + count + 0.5)
 
     # Products.
 
     def work_bytes(self, vectors: int) -> int:
         sending = 16 * self.size * vectors if self._context.ranks.size > 1 else 0
-        return max(least_product_bytes(self.size, vectors, self.forest.size), self._least_pass(vectors)) + sending
+        return least_product_bytes(self.size, vectors, self.forest.size) + sending
 
     def _least_pass(self, vectors: int) -> int:
         return plan_pass(vectors, self.forest.size, 0, 1).peak_bytes
@@ -130,31 +120,37 @@ class ImplicitMatrix:
         spare = self._least_pass(vectors) + min(room, _PASS_BYTES * self._context.threads)
         return plan_pass(vectors, self.forest.size, spare, self._context.threads)
 
+    @contextmanager
+    def working_in(self, dtype: np.dtype) -> Iterator[None]:
+        """Within this, passes take that arithmetic."""
+        outer, self._dtype = self._dtype, dtype
+        try:
+            yield
+        finally:
+            self._dtype = outer
+
     def multiply(self, vectors: Floats) -> Floats:
         if other := self._stand_in or self._tiled:
             return other.multiply(vectors)
         if self._held is not None:
             return self._held @ vectors
         self._expect(1)
-        self.spent += costs.pass_cost(self.stored_values, vectors.shape[1], self.dtype)
-        return self._on_all_ranks(self._multiply, vectors, self.dtype, self._plan(vectors.shape[1], self._room))
+        return self._on_all_ranks(self._multiply, vectors, self._dtype, self._plan(vectors.shape[1], self._room))
 
     def _multiply(self, vectors: Floats, dtype: np.dtype, plan: PassPlan) -> Floats:
         out, adding, count = np.zeros(vectors.shape), threading.Lock(), vectors.shape[1]
 
-        def make_work(worker: PassWorker) -> Callable[[spans.Span], None]:
-            multiplier = VectorProducts(worker, self.forest.size, count, dtype, 1 / self._scale)
+        def add(rows: slice, product: Floats, blocks: int) -> None:
+            with adding:
+                out[rows] += product
+            self._advance(blocks)
 
-            def work(span: spans.Span) -> None:
-                for _, sums in multiplier.combinations(span, vectors, lambda group: self._advance(group, 0.5)):
-                    for group, product in multiplier.products(sums):
-                        with adding:
-                            out[group.rows] += product[:, :count]
-                        self._advance(group, 0.5)
+        def work(team: Team, span: Span) -> None:
+            multiplier = VectorProducts(team, count, dtype, 1 / self._scale, both_ways=True)
+            for _, sums in multiplier.combinations(span, vectors, self._advance):
+                multiplier.products(sums, add)
 
-            return work
-
-        self.each_span(plan, make_work)
+        run_pass(self.forest, plan, self._context, work, vectors=count)
         self._context.ranks.add_on_root(out)
         out *= self._scale**2
         return out
@@ -186,48 +182,13 @@ class ImplicitMatrix:
         plan = self._plan(1, room - self.work_bytes(1) - 4 * self.size * width)
         sample = self.sample if width else Sample(np.empty((0, 2), np.int64), 1.0)
         self._expect(0.5)
-        census, values = self._on_all_ranks(self._take_census, SketchColumns(sample, width, self.forest.size), plan)
-        self._sketch = Sketch(values, self._scale) if width else None
-        return census
+        columns = SketchColumns(sample, width, self.forest.size)
+        counted, values = self._on_all_ranks(self._take_census, columns, plan)
+        self._sketch = Sketch(values, self._scale, columns.shared) if width else None
+        return counted
 
     def _take_census(self, columns: SketchColumns, plan: PassPlan) -> tuple[Census, np.ndarray]:
-        size, ranks, adding = self.forest.size, self._context.ranks, threading.Lock()
-        diagonal, sketch = np.zeros(self.size), np.zeros((self.size, columns.width), np.float32)
-        totals: list[float] = []
-        listed: list[Ints] = []
-
-        def make_work(worker: PassWorker) -> Callable[[spans.Span], None]:
-            block = np.empty(2 * size)
-
-            def work(span: spans.Span) -> None:
-                for part, sums in worker.runs(span, (size,), DOUBLE, 4 * columns.width + 8):
-                    for group in worker.groups():
-                        squares = np.zeros(len(group.blocks.steps))
-                        sketched = np.zeros((len(squares), columns.width), np.float32)
-                        places, signs = columns.of(part, group.keys)
-                        block_products.add_to_census(
-                            *group.arguments(1.0, DOUBLE, sums.admit(group.keys)), squares, sums.values,
-                            places, signs / self._scale, sketched, columns.shared, block, worker.work,
-                        )  # fmt: skip
-                        if not sums.is_rest:  # else these keys were counted with the run that had no room for them
-                            with adding:
-                                diagonal[group.rows] += squares
-                                sketch[group.rows] += sketched
-                            self._advance(group, 0.5)
-                    column_sums = sums.values[: len(sums.keys)].reshape(-1)
-                    with adding:
-                        totals.append(float(column_sums @ column_sums))
-                        if sum(map(len, listed)) * size <= _LISTED_VALUES:
-                            listed.append(sums.keys)
-
-            return work
-
-        self.each_span(plan, make_work)
-        ranks.add_on_root(diagonal)
-        ranks.add_on_root(sketch)
-        keys = np.sort(np.concatenate([np.empty(0, np.int64), *(run for own in ranks.gather(listed) for run in own)]))
-        is_narrow = len(self.forest.part_blocks) == 1 and len(keys) * size <= _LISTED_VALUES
-        return Census(diagonal, math.fsum(ranks.gather(math.fsum(totals))), keys if is_narrow else None), sketch
+        return take_census(self.forest, columns, self._scale, plan, self._context, self._advance)
 
     def take_sketch(self) -> Sketch | None:
         """The caller's alone, so that its memory is freed after use. None if there is no room for one."""
@@ -291,7 +252,7 @@ class ImplicitMatrix:
 
     def release(self) -> None:
         """Free what it keeps in memory."""
-        self._sketch = self._held = self.stage = None
+        self._sketch = self._held = None
         self.hold(0)
 
     def narrow_rows(self, keys: Ints) -> Iterator[tuple[slice, Floats]]:
@@ -310,6 +271,12 @@ class ImplicitMatrix:
             yield slice(rows.start, rows.stop), buffer[: len(rows) * width].reshape(-1, width)
 
 
+def load_kernels() -> None:
+    """Compile or load those that only a solve by levels needs, before the memory floor is measured."""
+    census.load_kernels()
+    vector_products.load_kernels(SINGLE)
+
+
 def may_write_matrix(rows: int, store_bytes: int) -> bool:
     """Never where it would outweigh the store."""
     return rows <= costs.ALWAYS_FORMED or 4 * rows * (rows + BAND) <= store_bytes
@@ -322,7 +289,7 @@ def open_matrix(forest: Forest, energy: float, most_vectors: int | None, folder:
     """
     rows = len(forest)
     if rows > costs.ALWAYS_FORMED and not context.ranks.on_root(lambda: is_begun(folder, forest.rows)):
-        passes.load_kernels()
+        load_kernels()
         tiles = folder if may_write_matrix(rows, forest.disk_bytes()) else None
         implicit = ImplicitMatrix(forest, context, energy, tiles=tiles, sketched=True)
         iterating = costs.iterating_cost(implicit.stored_values, most_vectors or 1)

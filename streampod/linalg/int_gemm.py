@@ -77,8 +77,11 @@ def _multiply_add(context: Any, builder: Any, left: Any, right: Any, total: Any,
 
 def _multiplier(bytewise: bool) -> Any:
     @llvm_function
-    def multiply(_: Any, left: Any, stride: Any, right: Any, words: Any, out: Any) -> Any:
-        """`out (6, 64) = left (6, words) @ right (words, 64)`, where the rows of `left` are `stride` apart."""
+    def multiply(_: Any, left: Any, stride: Any, right: Any, words: Any, out: Any, columns: Any) -> Any:
+        """`out (6, 64) = left (6, words) @ right (words, 64)`, where the rows of `left` are `stride` apart.
+
+        Only the first `columns` need be filled.
+        """
 
         def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
             lanes, across = (16, 4) if has_feature(context, "avx512bw") else (8, 2)  # what the registers hold
@@ -103,8 +106,7 @@ def _multiplier(bytewise: bool) -> Any:
                     last = builder.block
                 forbid_unrolling(last)
 
-            with cgutils.for_range(builder, _I64(TILE_COLUMNS // (lanes * across))) as strip:
-                first = builder.mul(strip.index, _I64(lanes * across))
+            with cgutils.for_range_slice(builder, _I64(0), arguments[5], _I64(lanes * across)) as (first, _):
                 places = [
                     builder.gep(arguments[4], [builder.add(first, _I64(i * TILE_COLUMNS + n * lanes))])
                     for i, n in totals
@@ -123,7 +125,7 @@ def _multiplier(bytewise: bool) -> Any:
                     for place, total in zip(places, totals.values(), strict=True):
                         store_at(builder, place, builder.load(total))
 
-        return types.void(left, types.intp, right, types.intp, out), generate
+        return types.void(left, types.intp, right, types.intp, out, types.intp), generate
 
     return multiply
 

@@ -1,11 +1,10 @@
 """Products of panels whose integers are small, which is most of a dense store. They beat BLAS, and are exact."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from streampod.core.arrays import Floats, Ints, aligned_empty
+from streampod.core.arrays import Ints, aligned_empty
 from streampod.linalg.int_gemm import SHORT_RUN, TILE_COLUMNS, TILE_ROWS, byte_limit, multiply_bytes, multiply_pairs
 from streampod.store.kernels.jit import kernel
 from streampod.store.kernels.marks import inner_kernel
@@ -16,10 +15,9 @@ Array = np.ndarray
 LEAST_ROWS = 40  # fewer would leave a tile mostly empty
 MOST_BLAS_THREADS = 2  # these kernels have one thread, so BLAS wins where it has more than this
 
-_RUN_OF_COLUMNS, _RUN_OF_ROWS = 2048, 256  # the lengths of one sum
+_RUN_OF_COLUMNS = 2048  # the length of one sum
 _LARGEST_SUM = 0.99 * 2.0**31  # the norms that are tested against it have been rounded
 _SHORT_SQUARES = 12 << 10  # of the 2**15 that a short sum holds; the rest is for the offset
-_LIMB = 1 << 15
 _TILE = TILE_ROWS * TILE_COLUMNS
 
 
@@ -126,10 +124,14 @@ def add_correlation(
             consecutive = places[count - 1] - places[0] == count - 1
             for top in range(first if lower else 0, len(left), TILE_ROWS):
                 shifted = min(top, len(left) - TILE_ROWS)  # the last tile overlaps the one before
+                needed = min(count, shifted + TILE_ROWS - first) if lower else count
+                for i in range(top, shifted + TILE_ROWS if consecutive else 0):
+                    for j in range(0, needed + 7, 8):
+                        prefetch(pointer(out, rows[i] * out.shape[1] + places[0] + j))
                 if bytewise:
-                    multiply_bytes(pointer(left, shifted * width + start), width, block, words, sums)
+                    multiply_bytes(pointer(left, shifted * width + start), width, block, words, sums, needed)
                 else:
-                    multiply_pairs(pointer(left, shifted * width + start), width, block, words, sums)
+                    multiply_pairs(pointer(left, shifted * width + start), width, block, words, sums, needed)
                 for i in range(top, shifted + TILE_ROWS):
                     line, entries = pointer(sums, (i - shifted) * TILE_COLUMNS), pointer(out, rows[i] * out.shape[1])
                     step, wanted = row_steps[i], min(count, i + 1 - first) if lower else count
@@ -141,98 +143,3 @@ def add_correlation(
                     else:
                         for j in range(wanted):
                             entries[places[j]] += (line[j] - excess) * (step * steps[j])
-
-
-class Limbs(NamedTuple):
-    """Weights times steps, rounded to 30 bits: `(high * 2**15 + low) * unit` for each vector."""
-
-    rows: Ints
-    steps: Floats
-    parts: Array  # int16 (vectors padded to whole tiles, high and low, rows padded to pairs)
-    units: Floats
-    largest_norm: float  # of a run of one part
-
-    @staticmethod
-    def size(rows: int, vectors: int) -> int:
-        """In bytes."""
-        return 4 * (vectors + 2) * (rows + 1)
-
-    @classmethod
-    def of(cls, weights: Floats, rows: Ints, steps: Floats) -> "Limbs":
-        vectors = weights.shape[1]
-        parts, units = np.zeros((vectors + -vectors % 3, 2, len(rows) + len(rows) % 2), np.int16), np.zeros(vectors)
-        return cls(rows, steps, parts, units, _split_weights(weights, rows, steps, parts, units))
-
-    def add_combination(self, values: Array, slack: Floats, out: Floats, first: int, work: Array) -> bool:
-        """`out[:, first:] += weights.T @ values`, unless that may overflow, or exceed a vector's `slack` (rms)."""
-        largest, total = _column_squares(values, work.view(np.float32))
-        # No weight is off by more than half a unit; Cauchy-Schwarz does the rest.
-        errors = self.units * (0.51 * math.sqrt(len(values) * total / values.shape[1]))
-        if math.sqrt(largest) * self.largest_norm >= _LARGEST_SUM or (errors > slack).any():
-            return False
-        _add_combination(self.parts.view(np.int32), self.units, values, out, first, work)
-        return True
-
-
-@kernel
-def _split_weights(weights: Array, rows: Array, steps: Array, parts: Array, units: Array) -> float:
-    """Returns the largest norm of a run."""
-    for i in range(len(rows)):
-        for vector in range(len(units)):
-            units[vector] = max(units[vector], abs(weights[rows[i], vector] * steps[i]) * 2.0**-29)
-    largest = 0.0
-    for vector in range(len(units)):
-        for start in range(0, len(rows) if units[vector] else 0, _RUN_OF_ROWS):
-            highs = lows = 0.0
-            for i in range(start, min(len(rows), start + _RUN_OF_ROWS)):
-                whole = np.rint(weights[rows[i], vector] * steps[i] / units[vector])
-                high = np.rint(whole / _LIMB)
-                low = whole - high * _LIMB
-                parts[vector, 0, i], parts[vector, 1, i] = high, low
-                highs, lows = highs + high * high, lows + low * low
-            largest = max(largest, highs, lows)
-    return math.sqrt(largest)
-
-
-@kernel
-def _column_squares(values: Array, work: Array) -> tuple[float, float]:
-    """The largest sum of squares in a run of a column, and the sum of all."""
-    largest = total = 0.0
-    width, sums = values.shape[1], pointer(work, 0)
-    for first in range(0, width, _RUN_OF_COLUMNS):
-        count = min(_RUN_OF_COLUMNS, width - first)
-        for start in range(0, len(values), _RUN_OF_ROWS):
-            work[:count] = 0
-            for row in range(start, min(len(values), start + _RUN_OF_ROWS)):
-                line = pointer(values, row * width + first)
-                for j in range(count):
-                    sums[j] += np.float32(line[j]) * np.float32(line[j])
-            for j in range(count):
-                largest, total = max(largest, np.float64(sums[j])), total + sums[j]
-    return largest, total
-
-
-@kernel
-def _add_combination(parts: Array, units: Array, values: Array, out: Array, offset: int, work: Array) -> None:
-    width, stride, sums, block = values.shape[1], parts.shape[2], pointer(work, 0), pointer(work, _TILE)
-    for first in range(0, width, TILE_COLUMNS):
-        count = min(TILE_COLUMNS, width - first)
-        for start in range(0, len(values), _RUN_OF_ROWS):
-            pairs = (min(_RUN_OF_ROWS, len(values) - start) + 1) // 2
-            for pair in range(pairs):
-                row, target = start + 2 * pair, pointer(block, pair * TILE_COLUMNS)
-                upper: Any = pointer(values, row * width + first)
-                under: Any = pointer(upper, width if row + 1 < len(values) else 0)  # else its weight is 0
-                for line in range(4):
-                    prefetch(pointer(upper, (16 + line // 2) * width + line % 2 * 32))
-                for j in range(count):
-                    target[j] = np.int32(np.uint16(upper[j])) | np.int32(under[j]) << 16
-            for top in range(0, len(units), TILE_ROWS // 2):
-                for line in range(8 * min(TILE_ROWS // 2, len(units) - top)):
-                    prefetch(pointer(out, (top + line // 8) * out.shape[1] + offset + first + line % 8 * 8))
-                multiply_pairs(pointer(parts, 2 * top * stride + start // 2), stride, block, pairs, sums)
-                for vector in range(top, min(len(units), top + TILE_ROWS // 2)):
-                    high, unit = pointer(sums, 2 * (vector - top) * TILE_COLUMNS), units[vector]
-                    entries = pointer(out, vector * out.shape[1] + offset + first)
-                    for j in range(count):
-                        entries[j] += (np.float64(high[j]) * _LIMB + high[TILE_COLUMNS + j]) * unit

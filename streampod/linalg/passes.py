@@ -1,36 +1,38 @@
-"""One worker's share of a pass over a forest: a run of keys at a time, and for each the rows in groups."""
+"""Passes over a forest: a run of keys at a time, and for each the rows in groups.
 
-from collections.abc import Callable, Iterator
+Workers mostly take a span of keys each. The rows of a long series on a small grid have too few chunks to be divided so.
+There all workers form one team, which shares the rows of each run.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from streampod.core.arrays import Floats, Ints, aligned_empty
+from streampod.core.arrays import Ints, aligned_empty
 from streampod.linalg import block_products, spans
-from streampod.linalg.block_products import TILE_BYTES, TILE_ROWS
 from streampod.linalg.columns import number_keys
+from streampod.linalg.key_sums import KeySums
 from streampod.linalg.plans import PassPlan
+from streampod.linalg.spans import Span
 from streampod.linalg.sweep import Slice, key_ranges
+from streampod.runtime.context import Context
 from streampod.store.codec import golomb
+from streampod.store.codec.chunks import CHUNK_VALUES, blocks_per_chunk
 from streampod.store.forest import Blocks, Forest
 
-_BATCH_BYTES = 1 << 14  # of decoded blocks, which should stay in the first cache
-_LEAST_BATCH = 4 * TILE_ROWS
-_RUN_VALUES = 1 << 16  # of a row in one run of keys: more would leave few rows to a group
-
-
-def padded_count(vectors: int, dtype: np.dtype) -> int:
-    return vectors + -vectors % (TILE_BYTES // dtype.itemsize)
-
-
-def padded_size(size: int) -> int:
-    return size + -size % TILE_ROWS
+SMALL_JOB = 1 << 20  # stored values that are not worth sharing out
+_FEW_CHUNKS = 8  # of a row for each worker: below this, the chunks that two spans share are much of the work
+_ROWS_FOR_A_VECTOR = 100  # from which adding up the workers' sums costs little beside making them
 
 
 @dataclass(frozen=True, slots=True)
 class Group:
     """The loaded blocks of some rows, listed by key."""
 
+    part: int
     rows: slice
     blocks: Blocks
     keys: Ints  # in no order
@@ -43,7 +45,19 @@ class Group:
         keys, counts, numbers, _ = number_keys(blocks)
         cursors, entries = np.cumsum(counts) - counts, np.empty(len(numbers), np.int32)
         block_products.sort_entries(numbers, cursors, entries)
-        return cls(slice(piece.rows.start, piece.rows.stop), blocks, keys, entries, cursors)
+        return cls(
+            int(piece.chunks["part"][0]), slice(piece.rows.start, piece.rows.stop), blocks, keys, entries, cursors
+        )
+
+    @classmethod
+    def empty(cls) -> "Group":
+        none = np.empty(0, np.int64)
+        blocks = Blocks(1, np.empty(0, np.uint8), none.reshape(0, 4), np.empty(0))
+        return cls(0, slice(0), blocks, none, np.empty(0, np.int32), none)
+
+    def count(self, slots: Ints) -> int:
+        """Its blocks under the keys that have a slot."""
+        return len(self.entries) if slots.min(initial=0) >= 0 else int(np.diff(self.ends, prepend=0)[slots >= 0].sum())
 
     def arguments(self, factor: float, dtype: np.dtype, slots: Ints) -> tuple:
         """The first ones of a kernel of `block_products`, for blocks times `factor`."""
@@ -51,150 +65,123 @@ class Group:
         return blocks.data, blocks.table, factors, blocks.size, self.entries, self.ends, slots
 
 
-class KeySums:
-    """An array for each key of a run. Keys get a slot as they are met; if there are too many, the run ends sooner."""
-
-    def __init__(self, room: Floats, shape: tuple[int, ...], keys: range, is_rest: bool) -> None:
-        self.values = room[: len(room) - len(room) % int(np.prod(shape))].reshape(-1, *shape)
-        self.covers = keys
-        self.is_rest = is_rest  # of a run that ended sooner, whose groups had these keys too
-        self.keys, self.slots = np.empty((2, 0), np.int64)  # by ascending key
-
-    def find(self, keys: Ints) -> Ints:
-        """The slots of those keys, or -1."""
-        if not len(self.keys):
-            return np.full(len(keys), -1)
-        places = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
-        return np.where(self.keys[places] == keys, self.slots[places], -1)
-
-    def admit(self, keys: Ints) -> Ints:
-        """The same, after giving slots to the new ones that the run covers."""
-        slots = self.find(keys)
-        new = keys[(slots < 0) & (keys < self.covers.stop)]
-        if not len(new):
-            return slots
-        merged, owners = np.append(self.keys, new), np.append(self.slots, np.full(len(new), -1))
-        order, most = np.argsort(merged), len(self.values)
-        if len(order) > most:
-            self.covers = range(self.covers.start, int(merged[order[most]]))
-        self.keys, self.slots = merged[order[:most]], owners[order[:most]]
-        is_free = np.ones(len(self.keys), bool)
-        is_free[self.slots[self.slots >= 0]] = False
-        self.slots[self.slots < 0] = free = np.flatnonzero(is_free)
-        self.values[free] = 0
-        return self.find(keys)
-
-
 class PassWorker:
     """Holds one thread's memory."""
 
-    def __init__(self, forest: Forest, plan: PassPlan, check_stop: Callable[[], None]) -> None:
-        self._forest, self._plan, self._check_stop = forest, plan, check_stop
-        self._load_room, self._sums_room = np.empty(plan.load_bytes, np.uint8), aligned_empty(plan.sums_bytes, np.uint8)
+    def __init__(self, plan: PassPlan) -> None:
+        self._load_room, self.sums_room = np.empty(plan.load_bytes, np.uint8), aligned_empty(plan.sums_bytes, np.uint8)
         self._loaded: tuple[Slice, Group] | None = None
-        self._pieces: list[Slice] = []
         self.work = np.empty(golomb.SCRATCH_WORDS, np.int64)
 
-    def runs(
-        self, span: spans.Span, shape: tuple[int, ...], dtype: np.dtype, row_bytes: int
-    ) -> Iterator[tuple[int, KeySums]]:
-        """For each run of keys, its part and its empty sums, which the caller fills from all `groups`.
+    def load(self, piece: Slice) -> Group:
+        if self._loaded is None or self._loaded[0] is not piece:
+            self._loaded = None  # freed before the next is made
+            self._loaded = piece, Group.load(piece, self._load_room)
+        return self._loaded[1]
 
-        `shape` is that of a key's sums, and `row_bytes` what the caller allocates for each row of a group.
+
+GroupAction = Callable[[PassWorker, Group, KeySums], None]
+
+
+class Team:
+    """Workers who go through the same runs of keys. With no `context`, it is one worker in the calling thread."""
+
+    def __init__(
+        self, forest: Forest, plan: PassPlan, check_stop: Callable[[], None] = lambda: None,
+        context: Context | None = None,
+    ) -> None:  # fmt: skip
+        self.forest, self._plan, self._check_stop, self._context = forest, plan, check_stop, context
+        self.is_first = context is None or context.ranks.is_root  # of the ranks that get the same sums
+        self._workers = [PassWorker(plan) for _ in range(plan.workers if context else 1)]
+        self._pieces: list[list[Slice]] = []  # of the present run, for each worker
+
+    def runs(
+        self, span: Span, shape: tuple[int, ...], dtype: np.dtype, row_bytes: int, add: GroupAction,
+        *, with_all_keys: bool = False,
+    ) -> Iterator[tuple[int, KeySums]]:  # fmt: skip
+        """For each run of keys, its part and its sums, once `add` has been called with every group.
+
+        `shape` is that of a key's sums, and `row_bytes` what the caller allocates for each row of a group. Where a run
+        ends sooner, groups still have the keys beyond its end if `with_all_keys`.
         """
-        forest, room = self._forest, self._sums_room.view(dtype)
+        forest, rooms = self.forest, [worker.sums_room.view(dtype) for worker in self._workers]
+        blocks = min(len(rooms[0]) // math.prod(shape), max(1, CHUNK_VALUES // forest.size))
         for part, keys in spans.parts_within(span, forest.part_blocks):
             whole = Slice.of(forest, part, range(len(forest)), keys)
-            blocks = min(len(room) // int(np.prod(shape)), max(1, _RUN_VALUES // forest.size))
             run_bytes = int(whole.costs().sum()) * blocks * len(forest) // max(1, int(whole.chunks["blocks"].sum()))
             for run in key_ranges([whole], max(self._plan.load_bytes, run_bytes)):
                 left = run
                 while left:
-                    self._pieces = whole.with_keys(left).row_groups(self._plan.load_bytes, row_bytes)
-                    sums = KeySums(room, shape, left, left.start > run.start)
-                    yield part, sums
-                    left = range(sums.covers.stop, left.stop)
+                    self._share(whole.with_keys(left).row_groups(self._plan.load_bytes, row_bytes))
+                    sums = [KeySums(room, shape, left, left.start > run.start) for room in rooms]
+                    self._each_group(add, sums, with_all_keys)
+                    for other in sums[1:]:
+                        sums[0].add(other)
+                    if self._context and self._context.ranks.size > 1:
+                        sums[0].add_up(self._context.ranks)
+                    yield part, sums[0]
+                    left = range(sums[0].covers.stop, left.stop)
 
-    def groups(self) -> Iterator[Group]:
-        """Of the present run. Each turn goes the other way round, so that it starts with the group that is loaded."""
-        for piece in self._pieces:
-            self._check_stop()
-            if self._loaded is None or self._loaded[0] is not piece:
-                self._loaded = piece, Group.load(piece, self._load_room)
-            yield self._loaded[1]
-        self._pieces.reverse()
+    def again(self, action: GroupAction, sums: KeySums) -> None:
+        """Call `action` with every group of the run that has just given `sums`."""
+        for pieces in self._pieces:
+            pieces.reverse()  # so that each starts with the group that it has loaded
+        self._each_group(action, [sums] * len(self._workers), False)
 
-    def columns(self, span: spans.Span, places: Ints, factor: float) -> Iterator[tuple[Floats, int]]:
-        """Dense (keys, rows, size) for each run of keys, times `factor` and with row i at `places[i]`.
+    def _share(self, pieces: Sequence[Slice]) -> None:
+        mine, count = self._context.ranks.my_share(pieces) if self._context else pieces, len(self._workers)
+        self._pieces = [list(mine[len(mine) * n // count : len(mine) * (n + 1) // count]) for n in range(count)]
 
-        With each comes the number of blocks that it was filled from.
-        """
-        rows, size = len(self._forest), self._forest.size
-        for _, sums in self.runs(span, (rows, size), np.dtype(float), 0):
-            count = 0
-            for group in self.groups():
-                lengths, blocks = np.diff(group.ends, prepend=0), group.blocks
-                slots = np.repeat(sums.admit(group.keys), lengths)
-                entries, slots = group.entries[slots >= 0].astype(np.int64), slots[slots >= 0]
-                targets = (slots * rows + places[group.rows][blocks.rows[entries]]) * size
-                blocks.unpack(entries, targets, sums.values.reshape(-1), blocks.steps * factor)
-                count += len(entries)
-            yield sums.values[: len(sums.keys)], count
+    def _each_group(self, action: GroupAction, sums: list[KeySums], with_all_keys: bool) -> None:
+        def work(number: int) -> None:
+            worker, own = self._workers[number], sums[number]
+            for piece in self._pieces[number]:
+                self._check_stop()
+                needed = piece if with_all_keys or piece.keys == own.covers else piece.with_keys(own.covers)
+                if len(needed.chunks):
+                    action(worker, worker.load(needed), own)
 
-
-class VectorProducts:
-    """Products with `vectors` vectors in the arithmetic of `dtype`, in which blocks count times `factor`."""
-
-    def __init__(self, worker: PassWorker, size: int, vectors: int, dtype: np.dtype, factor: float) -> None:
-        self._worker, self._dtype, self._factor = worker, dtype, factor
-        self._shape = padded_size(size), padded_count(vectors, dtype)
-        rows = max(_LEAST_BATCH, _BATCH_BYTES // (size * dtype.itemsize) // TILE_ROWS * TILE_ROWS)
-        self._batch = np.zeros((rows if size <= _BATCH_BYTES // 4 else TILE_ROWS, self._shape[0]), dtype)
-        self._offsets = np.empty(sum(self._batch.shape), np.int64)
-
-    def combinations(
-        self, span: spans.Span, weights: Floats, note: Callable[[Group], None]
-    ) -> Iterator[tuple[int, KeySums]]:
-        """`S.T @ weights`, a run of keys at a time. Each key has (padded size, padded vectors) sums.
-
-        `note` is called with each group that is done.
-        """
-        row_bytes = self._shape[1] * (self._dtype.itemsize + 8)
-        for part, sums in self._worker.runs(span, self._shape, self._dtype, row_bytes):
-            for group in self._worker.groups():
-                by_row = self._zeros_by_row(group)
-                by_row[:-1, : weights.shape[1]] = weights[group.rows]
-                self._multiply(group, sums.admit(group.keys), True, by_row, sums)
-                note(group)
-            yield part, sums
-
-    def products(self, sums: KeySums) -> Iterator[tuple[Group, Floats]]:
-        """`S @ sums` for the run that `combinations` has just given, group by group."""
-        for group in self._worker.groups():
-            by_row = self._zeros_by_row(group)
-            self._multiply(group, sums.find(group.keys), False, by_row, sums)
-            yield group, by_row[:-1]
-
-    def _zeros_by_row(self, group: Group) -> Floats:
-        by_row = aligned_empty((len(group.blocks.steps) + 1) * self._shape[1], self._dtype).reshape(-1, self._shape[1])
-        by_row.fill(0)
-        return by_row
-
-    def _multiply(self, group: Group, slots: Ints, combining: bool, by_row: Floats, sums: KeySums) -> None:
-        arguments = group.arguments(self._factor, self._dtype, slots)
-        scratch = self._batch, self._offsets, self._worker.work
-        block_products.multiply_blocks(*arguments, combining, by_row, sums.values, *scratch)
+        if self._context:
+            self._context.run(range(len(self._workers)), lambda: work, len(self._workers))
+        else:
+            work(0)
 
 
-def load_kernels() -> None:
-    """Compile or load them, before the memory floor is measured."""
-    none, size = np.empty(0, np.int64), TILE_ROWS
-    blocks = Blocks(size, np.empty(0, np.uint8), none.reshape(0, 4), np.empty(0))
-    group = Group(slice(0), blocks, none, np.empty(0, np.int32), none)
-    block_products.sort_entries(group.entries, none, group.entries)
-    for dtype in map(np.dtype, (np.float32, np.float64)):
-        flat = np.empty((1, size), dtype)
-        arguments = group.arguments(1.0, dtype, none)
-        block_products.multiply_blocks(*arguments, True, flat, flat[None], flat, np.empty(2 * size, np.int64), none)
-    sketch = np.empty((0, 0), np.float32)
-    block_products.add_to_census(*arguments, flat[0], flat, none, flat[0], sketch, 0, flat[0], none)
+def run_pass(
+    forest: Forest, plan: PassPlan, context: Context, work: Callable[[Team, Span], None], *,
+    vectors: int | None = None, todo: Sequence[Span] = (spans.EVERYTHING,),
+) -> None:  # fmt: skip
+    """Have `work` called for spans that make up `todo`. Every rank calls this.
+
+    Workers may share rows only if the sums add up over the rows, and are those of that many `vectors`.
+    """
+    sharers = 1 if forest.blocks * forest.size < SMALL_JOB else plan.workers * context.ranks.size
+    has_few_chunks = forest.blocks < _FEW_CHUNKS * sharers * len(forest) * blocks_per_chunk(forest.size)
+    if sharers > 1 and vectors and has_few_chunks and len(forest) >= _ROWS_FOR_A_VECTOR * max(vectors, sharers):
+        team = Team(forest, plan, context.check_stop, context)
+        for span in todo:
+            work(team, span)
+        return
+    tasks = spans.split(todo, spans.even_cuts(forest, sharers if has_few_chunks else 4 * sharers))
+    mine = context.ranks.my_share(tasks, [1.0] * len(tasks))
+    workers = max(1, min(plan.workers, len(mine)))
+    context.run(mine, lambda: partial(work, Team(forest, plan, context.check_stop)), workers)
+
+
+def dense_columns(team: Team, span: Span, places: Ints, factor: float) -> Iterator[tuple[KeySums, int]]:
+    """For each run of keys, (rows, size) for each key: times `factor`, and with row i at `places[i]`.
+
+    With each comes the number of blocks that it was filled from.
+    """
+    rows, size, counts = len(team.forest), team.forest.size, []
+
+    def fill(_: PassWorker, group: Group, sums: KeySums) -> None:
+        blocks, slots = group.blocks, np.repeat(sums.admit(group.keys), np.diff(group.ends, prepend=0))
+        entries, slots = group.entries[slots >= 0].astype(np.int64), slots[slots >= 0]
+        targets = (slots * rows + places[group.rows][blocks.rows[entries]]) * size
+        blocks.unpack(entries, targets, sums.values.reshape(-1), blocks.steps * factor)
+        counts.append(len(entries))
+
+    for _, sums in team.runs(span, (rows, size), np.dtype(float), 0, fill):
+        yield sums, sum(counts)
+        counts.clear()

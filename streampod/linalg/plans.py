@@ -49,70 +49,42 @@ def plan_tiles(rows: int, spare: int, threads: int) -> TilePlan:
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class SweepPlan:
-    """For passes that multiply all rows by some dense vectors."""
-
-    workers: int
-    panel_bytes: int
-    load_bytes: int
-    dense_bytes: int  # the vectors' side of the product, for a run of keys
-    segment_bytes: int
-
-    @property
-    def peak_bytes(self) -> int:
-        """For each worker: a panel and its rows of the vectors, the load, and the dense side with two copies."""
-        each = FIXED_BYTES + 2 * self.panel_bytes + self.load_bytes + 3 * self.dense_bytes
-        return SHARED_BYTES + 2 * self.segment_bytes + self.workers * each
-
-
-def plan_sweep(vectors: int, block_size: int, spare: int, threads: int, column_bytes: int = 0) -> SweepPlan:
-    """The largest plan that fits `spare`, or else the smallest.
-
-    `column_bytes` is what one chunk of every row takes. If that cannot stay loaded, the chunks are decoded again for
-    each run of keys, so the memory goes to making those runs long instead.
-    """
-    dense = max(MIB, 8 * vectors * block_size)
-    least = SweepPlan(workers=1, panel_bytes=_LEAST_PANEL, load_bytes=_LEAST_LOAD, dense_bytes=dense, segment_bytes=MIB)
-    workers = next((n for n in range(threads, 1, -1) if replace(least, workers=n).peak_bytes <= spare), 1)
-    extra = max(0, spare - replace(least, workers=workers).peak_bytes)
-    each = extra // workers
-    load, more_dense = min(_MOST_LOAD, _LEAST_LOAD + each * 9 // 16), min(16 * MIB - dense, each // 16)
-    if column_bytes > load:
-        load, more_dense = _LEAST_LOAD, min(256 * MIB, each // 4)
-    return SweepPlan(
-        workers=workers,
-        panel_bytes=min(_MOST_PANEL, _LEAST_PANEL + each // 16),
-        load_bytes=load,
-        dense_bytes=dense + max(0, more_dense),
-        segment_bytes=min(128 * MIB, MIB + extra // 16),
-    )
-
-
-def least_product_bytes(rows: int, vectors: int, block_size: int) -> int:
-    """Spare memory with which both kinds of plan fit."""
-    return max(plan_tiles(rows, 0, 1).peak_bytes, plan_sweep(vectors, block_size, 0, 1).peak_bytes)
-
-
-@dataclass(frozen=True, slots=True, kw_only=True)
 class PassPlan:
     """For `linalg.passes`."""
 
     workers: int
     load_bytes: int  # a group of rows, with their side of the product
     sums_bytes: int  # the other side, for a run of keys
+    segment_bytes: int = 0  # if the sums are stored
 
     @property
     def peak_bytes(self) -> int:
-        """A load's room is kept, while its lists and its rows' vectors come and go beside it."""
-        return SHARED_BYTES + self.workers * (FIXED_BYTES + 2 * self.load_bytes + self.sums_bytes)
+        """A load's room is kept, while its lists and its rows' vectors come and go beside it.
+
+        Sums that are stored need room for a copy, and for their chunks.
+        """
+        each = FIXED_BYTES + 2 * self.load_bytes + (3 if self.segment_bytes else 1) * self.sums_bytes
+        return SHARED_BYTES + 2 * self.segment_bytes + self.workers * each
 
 
-def plan_pass(vectors: int, block_size: int, spare: int, threads: int) -> PassPlan:
+def plan_pass(vectors: int, block_size: int, spare: int, threads: int, *, storing: bool = False) -> PassPlan:
     """The largest plan that fits `spare`, or else the smallest."""
-    one_key = 8 * (vectors + 16) * (block_size + 6)
-    least = PassPlan(workers=1, load_bytes=2 * MIB, sums_bytes=max(2 * MIB, one_key))
+    one_key = 8 * (vectors + 24) * (block_size + 16)
+    least = PassPlan(
+        workers=1, load_bytes=2 * MIB, sums_bytes=max(MIB, one_key) // 64 * 64, segment_bytes=storing * MIB
+    )
     workers = next((n for n in range(threads, 1, -1) if replace(least, workers=n).peak_bytes <= spare), 1)
-    each = max(0, spare - replace(least, workers=workers).peak_bytes) // workers
-    load = min(6 * MIB, least.load_bytes + each // 8)
-    sums = least.sums_bytes + min(64 * MIB, each - 2 * (load - least.load_bytes))
-    return PassPlan(workers=workers, load_bytes=load, sums_bytes=sums // 64 * 64)
+    extra = max(0, spare - replace(least, workers=workers).peak_bytes)
+    more_segment = storing * min(128 * MIB, extra // 16)
+    each = (extra - 2 * more_segment) // workers
+    more_load = min(4 * MIB, each // 8)
+    more_sums = min(64 * MIB, (each - 2 * more_load) // (3 if storing else 1)) // 64 * 64
+    return PassPlan(
+        workers=workers, load_bytes=least.load_bytes + more_load, sums_bytes=least.sums_bytes + more_sums,
+        segment_bytes=least.segment_bytes + more_segment,
+    )  # fmt: skip
+
+
+def least_product_bytes(rows: int, vectors: int, block_size: int) -> int:
+    """Spare memory with which both kinds of plan fit."""
+    return max(plan_tiles(rows, 0, 1).peak_bytes, plan_pass(vectors, block_size, 0, 1, storing=True).peak_bytes)

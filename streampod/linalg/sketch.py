@@ -4,7 +4,7 @@ Its first columns are the strongest blocks, which in a wavelet tree are the coar
 remaining columns, each with a random sign and place, so that a mode which lives only on fine levels shows too.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -63,6 +63,16 @@ class SketchColumns:
 class Sketch:
     values: np.ndarray  # float32 (rows, width), in units of `scale`
     scale: float
+    shared: int  # the first column that blocks share
+
+    @property
+    def coarse(self) -> "Sketch":
+        """The columns that hold one block each."""
+        return replace(self, values=self.values[:, : self.shared])
+
+    @property
+    def fine(self) -> "Sketch":
+        return replace(self, values=self.values[:, self.shared :], shared=0)
 
     def multiply(self, vectors: Floats) -> Floats:
         """Nearly `G @ vectors`."""

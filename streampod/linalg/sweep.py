@@ -66,15 +66,6 @@ class Slice:
         return self.forest.load(self.chunks, self.rows, self.keys, room)
 
 
-def column_bytes(forest: Forest) -> int:
-    """About what one chunk of every row takes when loaded, judged by a few rows of the fullest part."""
-    if not forest.part_blocks:
-        return 0
-    part, middle = max(forest.part_blocks, key=forest.part_blocks.__getitem__), len(forest) // 2
-    sample = Slice.of(forest, part, range(middle, min(len(forest), middle + 32)), ALL_KEYS)
-    return int(len(forest) * sample.costs().sum() // max(1, sample.chunks["rows"].sum()))
-
-
 def key_ranges(slices: list[Slice], room: int) -> Iterator[range]:
     """Ranges that tile the slices' common keys, with chunks that fit `room` together.
 

@@ -51,6 +51,10 @@ class Ranks:
     def add_on_root(self, values: Any) -> None:
         """Add every rank's contiguous array to the first one's."""
 
+    def add_up(self, values: Any) -> Any:
+        """The sum of every rank's small contiguous array, in its place."""
+        return values
+
     def my_share(self, tasks: Sequence[Value], costs: Sequence[float] | None = None) -> Sequence[Value]:
         """This rank's tasks: a consecutive run, or with `costs` a selection that evens out their sums."""
         if costs is None:
@@ -109,6 +113,10 @@ class MpiRanks(Ranks):
         for start in range(0, len(flat), _SLAB):  # since the library makes copies
             slab = flat[start : start + _SLAB]
             self._world.Reduce(self._in_place if self.is_root else slab, slab if self.is_root else None)
+
+    def add_up(self, values: Any) -> Any:
+        self._world.Allreduce(self._in_place, values)
+        return values
 
     @contextmanager
     def failing_together(self) -> Iterator[None]:

@@ -10,7 +10,7 @@ from streampod.core.settings import Settings
 from streampod.solving.goal import Slack
 
 UNIT_ROUNDING, SINGLE_ROUNDING = 2.0**-53, 2.0**-24
-ITERATION_SHARE = 0.1  # of the energy that compression lost: what an iteration on the store may add
+ITERATION_SHARE = 0.5  # of the energy that compression lost: what an iteration on the store may add
 
 
 def mode_accuracy(settings: Settings, tolerance: float) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 
 from streampod.core.arrays import Floats, Ints
 from streampod.linalg import costs
-from streampod.linalg.implicit import DOUBLE, ImplicitMatrix
+from streampod.linalg.implicit import ImplicitMatrix
 from streampod.linalg.matrix import Matrix
 from streampod.runtime.context import Context
 from streampod.solving.dense import dense_eigenpairs, least_dense_bytes
@@ -74,7 +74,6 @@ def _without_forming(
         if found := solve_by_levels(matrix, implicit, centre, goal, budget, context):
             return found
     implicit.drop_sketch()
-    implicit.dtype, implicit.is_iterated = DOUBLE, False
     if keys is not None and covariance_cost < math.inf:
         return narrow_eigenpairs(implicit, keys, centre, goal, context)
     return None

@@ -23,12 +23,14 @@ class RitzPairs(NamedTuple):
     values: Floats
     residuals: Floats  # the norms
     beyond: float  # about the largest eigenvalue that a block leaves out
+    residual_vectors: Callable[[], Floats]
 
 
 class Steering(NamedTuple):
     """By default the iteration starts at random, and goes on until the residuals are near rounding."""
 
     start: Floats | None = None  # the first block, which is overwritten
+    is_near: bool = False  # the start lacks no wanted vector, so one product may do
     suffices: Callable[[RitzPairs], bool] = lambda _: False  # to stop sooner
     after_product: Callable[[Callable[[], Floats]], None] = lambda _: None  # gets a maker of a better `start`
     note_spectrum: Callable[[Floats], None] = lambda _: None  # gets a guess at all eigenvalues when the basis is full
@@ -159,12 +161,13 @@ def lanczos(
         values, turn = np.linalg.eigh(projected)
         values, turn = np.maximum(values[::-1], 0), turn[:, ::-1]
         count, keep, room = wanted(values), None, capacity - 2 * width
-        if count is not None and count <= used - width:
+        if count is not None and count <= used - (_LEAST_BLOCK if steering.is_near else width):
             watched = count + bool(repeats)
             scale = max(float(values[0]), 1e-290)
             norms = _residual_norms(scale, turn[-width:, :watched], block)
+            beyond = float(values[min(used - 1, max(count, width))])
             converged = bool((norms <= 1e-8 * values[:watched] + 1e-14 * scale).all()) or steering.suffices(
-                RitzPairs(values[:watched], norms, float(values[min(used - 1, max(count, width))]))
+                RitzPairs(values[:watched], norms, beyond, partial(np.matmul, block, turn[-width:, :watched]))
             )
             if converged and _most_repeats(values[:count]) >= repeats + width:
                 # A block finds only as many copies of an eigenvalue as it is wide. Look for more from a new start.

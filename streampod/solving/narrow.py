@@ -23,7 +23,7 @@ def narrow_eigenpairs(matrix: ImplicitMatrix, keys: Ints, centre: bool, goal: Go
         total += rows.sum(axis=0)
     mean = total / matrix.size * centre
     covariance -= np.outer(mean, total)
-    values, directions = dense_eigenpairs(covariance, goal.wanted, context)
+    values, directions, _ = dense_eigenpairs(covariance, goal.wanted, context)
     del covariance
     count = directions.shape[1]
     needed = 8 * count * (matrix.size + 8 * width) + matrix.work_bytes(1)

@@ -13,7 +13,7 @@ from streampod.core.arrays import Floats, Ints
 from streampod.core.ledger import Totals
 from streampod.core.settings import Settings
 from streampod.core.wording import option
-from streampod.linalg.implicit import SINGLE, ImplicitMatrix
+from streampod.linalg.implicit import ImplicitMatrix
 from streampod.linalg.matrix import GramMatrix, Matrix
 from streampod.linalg.plans import least_product_bytes
 from streampod.runtime.context import Context
@@ -25,7 +25,7 @@ from streampod.store.drafts import make_folder, remove
 from streampod.store.files import read_record, write_record
 from streampod.store.forest import Forest
 
-_USUAL_PASSES = 4
+_USUAL_PASSES = 2
 # The trees of the modes take about that many bytes for each value, and together at most the larger of the next two.
 _MODE_VALUE_BYTES, _LEAST_MODE_BYTES, _INPUT_SHARE = 2.7, 8 << 20, 1 / 16
 _LEADING_MODES = 20
@@ -125,12 +125,13 @@ def modes_bytes(snapshots: int, rank: int, basis: Basis) -> int:
 @contextmanager
 def solving_stage(matrix: Matrix, context: Context) -> Iterator[None]:
     """Its progress counts the passes over the store, if it takes any."""
-    with context.reporter.stage("solve", _USUAL_PASSES if matrix.implicit else 1) as stage:
-        if isinstance(matrix, ImplicitMatrix):
-            matrix.stage = stage
+    if not isinstance(matrix, ImplicitMatrix):
+        with context.reporter.stage("solve", 1):
+            yield
+        return
+    with context.reporter.stage("solve", _USUAL_PASSES) as stage, matrix.counting_passes(stage):
         yield
-    if isinstance(matrix, ImplicitMatrix):
-        matrix.release()
+    matrix.release()
 
 
 def certify(
@@ -154,14 +155,6 @@ def certify(
     return certificate
 
 
-def _after_iterating(certificate: Certificate, matrix: Matrix) -> Certificate:
-    """With what the way to the eigenpairs has added."""
-    if not isinstance(matrix, ImplicitMatrix) or not matrix.is_iterated:
-        return certificate
-    energy, single_noise = certificate.iteration_slack
-    return replace(certificate, iteration_energy=energy, iteration_noise=single_noise * (matrix.dtype == SINGLE))
-
-
 def solve(
     matrix: Matrix,
     certificate: Certificate,
@@ -182,20 +175,20 @@ def solve(
         modes = settings.modes if isinstance(settings.modes, int) else None
         if automatic:
             modes = noise_rank(values, count - settings.center, basis.unmasked_values)
-        return _after_iterating(certificate, matrix).rank(values, settings.error, modes)
+        return certificate.rank(values, settings.error, modes)
 
     def later(rank: int) -> int:
         return max(16 * count * (rank + 1), modes_bytes(count, rank, basis))
 
-    values, vectors = Eigenpairs(np.zeros(1), np.zeros((count, 0)))
+    values, vectors, left = Eigenpairs(np.zeros(1), np.zeros((count, 0)))
     if certificate.stored_energy > certificate.noise:
         goal = Goal(
             wanted, most=most_modes(settings), needs_all_values=automatic, trace=certificate.stored_energy,
             slack=certificate.iteration_slack, folder=solution.iteration_folder, later_bytes=later,
             single_range=_SINGLE_RANGE, remedy=fewer_modes(),
         )  # fmt: skip
-        values, vectors = leading_eigenpairs(matrix, settings.center, goal, context)
-        certificate = _after_iterating(certificate, matrix)
+        values, vectors, left = leading_eigenpairs(matrix, settings.center, goal, context)
+    certificate = replace(certificate, iteration_energy=left.energy, iteration_noise=left.single_noise)
     rank = vectors.shape[1]
     context.budget.require(8 * count * (rank + 1), f"holding {rank} modes", fewer_modes(), later(rank) - vectors.nbytes)
     if settings.center:

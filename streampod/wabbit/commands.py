@@ -152,7 +152,7 @@ def _solve(matrix: Matrix, volume: float, modes: int, save_all: bool, context: C
     count = matrix.size
     wanted = count if save_all else modes
     goal = Goal(lambda values: wanted if len(values) >= wanted else None, most=wanted, needs_all_values=save_all)
-    values, vectors = leading_eigenpairs(matrix, False, goal, context)
+    values, vectors, _ = leading_eigenpairs(matrix, False, goal, context)
     values = values / (volume * count)
     vectors *= np.sign([vector[abs(vector).argmax()] for vector in vectors.T])
     if save_all:

@@ -38,22 +38,3 @@ def test_a_correlation_is_exact_unless_a_sum_may_overflow(pattern, largest):
         wide = left.astype(np.int64)
         assert own is None or np.array_equal(own, np.tril(wide @ wide.T))
         assert crossed is None or np.array_equal(crossed, wide @ right.T)
-
-
-@pytest.mark.parametrize("pattern", PATTERNS)
-@pytest.mark.parametrize(("rows", "vectors"), [(40, 1), (257, 4), (601, 11)])
-@pytest.mark.parametrize("largest", [3, 300, 32767])
-def test_a_combination_keeps_within_its_slack_or_changes_nothing(pattern, rows, vectors, largest):
-    random = np.random.default_rng(rows)
-    values, steps = panel(pattern, (rows, 200), largest), 2.0 ** random.uniform(-3, 3, rows)
-    weights = random.standard_normal((rows, vectors)) * 10.0 ** random.integers(-9, 9, vectors)
-    weights[:, 0] = np.sign(values[:, 0]) / steps  # the largest sum there can be
-    expected = (weights.T * steps) @ values
-    size = abs(weights.T * steps).max(axis=1) * largest * rows
-    limbs, accepted = integers.Limbs.of(weights, np.arange(rows), steps), []
-    for share in 10.0 ** np.arange(-14, -7):
-        out = np.zeros((vectors, 264))
-        accepted.append(limbs.add_combination(values, share * size, out, 64, integers.work_array()))
-        assert not out[:, :64].any()
-        assert (np.sqrt(np.mean((out[:, 64:] - accepted[-1] * expected) ** 2, axis=1)) <= share * size).all()
-    assert not accepted[0] and (accepted[-1] or largest > 300)

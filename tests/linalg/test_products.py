@@ -63,10 +63,11 @@ def test_products_match_dense(rows, parts, keys, size, largest, tight, tmp_path,
     if tight:
         monkeypatch.setattr(plans, "_LEAST_LOAD", 200_000)
         monkeypatch.setattr(plans, "_LEAST_PANEL", 30_000)
-        tiny = plans.PassPlan(workers=3, load_bytes=60_000, sums_bytes=30_000)
+        tiny = plans.PassPlan(workers=3, load_bytes=60_000, sums_bytes=30_000, segment_bytes=50_000)
         monkeypatch.setattr("streampod.linalg.implicit.plan_pass", lambda *_: tiny)
+        monkeypatch.setattr("streampod.linalg.combination.plan_pass", lambda *_, **__: tiny)
     monkeypatch.setattr("streampod.linalg.correlation.SMALL_JOB", 0)
-    monkeypatch.setattr("streampod.linalg.combination.SMALL_JOB", 0)
+    monkeypatch.setattr("streampod.linalg.passes.SMALL_JOB", 0)
     random = np.random.default_rng(rows)
     forest, dense = random_forest(tmp_path / "a", random, rows, parts, keys, size, largest)
     other, other_dense = random_forest(tmp_path / "b", random, 9, parts, keys, size, 50)
@@ -83,8 +84,8 @@ def test_products_match_dense(rows, parts, keys, size, largest, tight, tmp_path,
     assert np.allclose(implicit.diagonal(), np.diag(exact), **close)
     assert implicit.total() == pytest.approx(exact.sum(), rel=1e-10)
     assert np.allclose(row_energies(forest), np.diag(exact), **close)
-    implicit.dtype = np.dtype(np.float32)
-    assert np.allclose(implicit.multiply(weights), exact @ weights, rtol=0, atol=1e-6 * exact.max())
+    with implicit.working_in(np.dtype(np.float32)):
+        assert np.allclose(implicit.multiply(weights), exact @ weights, rtol=0, atol=1e-6 * exact.max())
 
     expected = weights.T @ dense
     errors = 1e-5 * np.linalg.norm(expected, axis=1)
@@ -159,7 +160,9 @@ def test_a_matrix_that_is_never_formed(parts, centre, tmp_path):
     dense = np.rint(1e4 * (random.standard_normal((2100, 96)) + 1) * 0.8 ** np.arange(96))
     forest = store(tmp_path, dense.reshape(2100, parts, -1, 8), np.ones(2100))
     matrix = ImplicitMatrix(forest, context())
-    values, vectors = leading_eigenpairs(matrix, centre, Goal(lambda seen: 12 if len(seen) >= 12 else None), context())
+    values, vectors, _ = leading_eigenpairs(
+        matrix, centre, Goal(lambda seen: 12 if len(seen) >= 12 else None), context()
+    )
     left, singular, _ = np.linalg.svd(dense - centre * dense.mean(axis=0), full_matrices=False)
     assert np.allclose(values[:12], singular[:12] ** 2, rtol=1e-11)
     assert np.allclose(abs(np.sum(vectors * left[:, :12], axis=0)), 1, rtol=1e-10)

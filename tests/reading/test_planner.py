@@ -10,7 +10,7 @@ from streampod.core.options import parse_memory
 from streampod.core.series import Access
 from streampod.core.settings import parse_settings
 from streampod.errors import InputError
-from streampod.linalg.plans import least_product_bytes, plan_sweep, plan_tiles
+from streampod.linalg.plans import least_product_bytes, plan_pass, plan_tiles
 from streampod.reading.plan import plan_reads
 from streampod.store.system.memory import cgroup_limits
 
@@ -40,7 +40,10 @@ def test_a_plan_fits_any_budget_that_the_smallest_fits(seed):
 
     vectors = int(random.integers(1, 2000))
     spare = least_product_bytes(rows, vectors, bricks.block_size) + extra
-    for plan in (plan_tiles(rows, spare, threads), plan_sweep(vectors, bricks.block_size, spare, threads, seed << 20)):
+    for plan in (
+        plan_tiles(rows, spare, threads),
+        plan_pass(vectors, bricks.block_size, spare, threads, storing=seed > 9),
+    ):
         assert plan.peak_bytes <= spare and 1 <= plan.workers <= threads
 
 

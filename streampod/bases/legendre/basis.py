@@ -22,7 +22,7 @@ from streampod.core.settings import Settings
 from streampod.core.trees import AnySeries, BlockField
 from streampod.core.wording import option
 from streampod.errors import InputError
-from streampod.linalg.combination import TreeSums, combine
+from streampod.linalg.combination import TreeSums, combine, sums_bytes
 from streampod.linalg.correlation import gram
 from streampod.runtime.budget import MIB
 from streampod.runtime.context import Context
@@ -110,12 +110,10 @@ class LegendreBasis:
         return [common for part in parts if (common := overlap(self.bricks.box(part), box))]
 
     def render_bytes(self, count: int) -> int:
-        """Each further field adds its values, its tree, and a product that is being added to a strip of that."""
+        """Each further field adds its values and its tree."""
         first = expansion_bytes(self.bricks, self.preprocessing.dtype, self.has_reference, self._record["weighted"])
-        if count == 1:
-            return first
         tree = self.bricks.work_values
-        return first + 4 * MIB + 8 * (count - 1) * (self.bricks.values + tree + min(tree, MIB // 64))
+        return first + 8 * (count - 1) * (self.bricks.values + tree) + sums_bytes(count, tree)
 
     def render(self, terms: Terms, box: Box) -> Floats:
         out = np.empty((len(terms.offsets), self.bricks.fields, *box_shape(box)))

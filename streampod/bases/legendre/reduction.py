@@ -10,8 +10,20 @@ import numpy as np
 from streampod.bases.legendre.filters import BUNDLE, NODE, ORDER
 from streampod.bases.legendre.simd import copy_eight, split_eight_rows, squares_of_12_rows, squares_of_16_rows
 from streampod.bases.legendre.transform import (
-    BLOCKS, HALF_TILE, HALVES, ROW_OF_NODES, SQUARE, TILE, analyse_node, corner_of, gather_tile, matrix_of, place_block,
-    split_leading, squares, transform_bundle,
+    BLOCKS,
+    HALF_TILE,
+    HALVES,
+    ROW_OF_NODES,
+    SQUARE,
+    TILE,
+    analyse_node,
+    corner_of,
+    gather_tile,
+    matrix_of,
+    place_block,
+    split_leading,
+    squares,
+    transform_bundle,
 )
 from streampod.bases.legendre.tree import EXTENT, FIRST_NODE, NODES, STRIDE
 from streampod.store.codec.bits import ones_in

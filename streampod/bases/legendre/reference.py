@@ -14,9 +14,9 @@ from streampod.bases.legendre.coder import BadValues, BrickCoder, expand_brick, 
 from streampod.bases.legendre.pilots import PilotFile
 from streampod.bases.legendre.preprocessing import BrickArrays, Preprocessing
 from streampod.core.arrays import Bools, Floats, box_shape
-from streampod.linalg.plans import plan_sweep
+from streampod.linalg.passes import Team, dense_columns
+from streampod.linalg.plans import plan_pass
 from streampod.linalg.spans import EVERYTHING
-from streampod.linalg.strips import StripReader
 from streampod.runtime.context import Context
 from streampod.store.array_files import write_array
 from streampod.store.forest import Forest
@@ -85,17 +85,13 @@ def _median_of_deviations(
                 del chunks, in_grid_order
             del values
         del coder
-        forest, plan = (
-            Forest(folder, bricks.block_size, np.arange(count)),
-            plan_sweep(count, bricks.block_size, 0, 1),
-        )
+        forest = Forest(folder, bricks.block_size, np.arange(count))
         keys = [np.empty(0, np.int64)]
-        medians: list[Floats] = [np.empty(0)]
-        for strip in StripReader(forest, plan).strips(EVERYTHING, _SLAB // 4 // forest.size):
-            strip.combine(np.eye(count), coefficients := np.empty((count, strip.width)))
-            keys.append(strip.keys)
-            medians.append(_lower_median(coefficients))
-    blocks = np.concatenate(medians).reshape(-1, forest.size)
+        medians: list[Floats] = [np.empty((0, forest.size))]
+        for sums, _ in dense_columns(Team(forest, plan_pass(count, forest.size, 0, 1)), EVERYTHING, forest.rows, 1.0):
+            keys.append(sums.keys)
+            medians.append(_lower_median(sums.values[sums.slots].swapaxes(0, 1)))
+    blocks = np.concatenate(medians)
     del medians
     correction = expand_brick(preprocessing, brick, np.concatenate(keys), blocks)
     correction /= preprocessing.scales[:, None]

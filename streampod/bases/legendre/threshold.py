@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from streampod.bases.legendre.simd import flush_denormals, restore_denormals, rounding_squares, subtract_row
 from streampod.bases.legendre.reduction import list_bands, next_free, reduce_level
+from streampod.bases.legendre.simd import flush_denormals, restore_denormals, rounding_squares, subtract_row
 from streampod.bases.legendre.transform import SQUARE, analyse_node, squares
 from streampod.bases.legendre.tree import CHANNEL_SHIFT, FIRST_NODE, LEVEL_SHIFT, OFFSET
 from streampod.store.kernels.jit import kernel

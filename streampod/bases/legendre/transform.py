@@ -6,8 +6,6 @@ as it is read. It lies as the source does, or is the source itself where nothing
 
 from typing import Any
 
-import numpy as np
-
 from streampod.bases.legendre.filters import BUNDLE, NODE, ORDER
 from streampod.bases.legendre.simd import (
     copy_eight,
@@ -16,12 +14,9 @@ from streampod.bases.legendre.simd import (
     split_eight_rows,
     split_row,
     squares_of_4_rows,
-    squares_of_12_rows,
-    squares_of_16_rows,
     subtract_row,
 )
 from streampod.bases.legendre.tree import EXTENT, FIRST_NODE, NODES, STRIDE
-from streampod.store.codec.bits import ones_in
 from streampod.store.kernels.marks import inline_kernel, inner_kernel
 from streampod.store.kernels.pointers import address, pointer, prefetch
 
@@ -66,12 +61,14 @@ def _gather_row(source: Pointer, base: Pointer, count: int, target: Pointer, scr
 
 @inner_kernel
 def gather_tile(source: Pointer, base: Pointer, stride: int, rows: int, columns: int, scratch: Pointer) -> Pointer:
-    """A contiguous copy, padded with zeros. Rows that lie a power of two apart would evict each other from the cache."""
+    """A contiguous copy, padded with zeros. Rows a power of two apart would evict each other from the cache."""
     tile = pointer(scratch, PADDED)
     if rows < NODE or columns < NODE:
         for row in range(NODE):
             start, count = row * stride, columns if row < rows else 0
-            _gather_row(pointer(source, start), pointer(base, start), count, pointer(tile, row * NODE), pointer(tile, TILE))
+            _gather_row(
+                pointer(source, start), pointer(base, start), count, pointer(tile, row * NODE), pointer(tile, TILE)
+            )
     elif address(base) != address(source):
         for row in range(NODE):
             subtract_row(pointer(source, row * stride), pointer(base, row * stride), pointer(tile, row * NODE))
@@ -159,7 +156,8 @@ def analyse_node(
         transform_bundle(line, under, left, level, filters, 1, parent, pointer(out, SQUARE), scratch)
         return
     transform_node(
-        corner_of(source, level, NODE, i, j, k), corner_of(base, level, NODE, i, j, k), level[STRIDE], level[STRIDE + 1],
+        corner_of(source, level, NODE, i, j, k), corner_of(base, level, NODE, i, j, k),
+        level[STRIDE], level[STRIDE + 1],
         level[EXTENT] - NODE * i, level[EXTENT + 1] - NODE * j, level[EXTENT + 2] - NODE * k, axes,
         matrix_of(filters, level, 0, i, 0), matrix_of(filters, level, 1, j, 0), matrix_of(filters, level, 2, k, 1),
         parent, out, scratch,

@@ -1,0 +1,89 @@
+"""The start of a solve by levels: the leading vectors of the store's sketch. See docs/method.md."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from streampod.core.arrays import Floats
+from streampod.linalg import costs
+from streampod.linalg.implicit import ImplicitMatrix
+from streampod.linalg.matrix import Matrix
+from streampod.linalg.sketch import Sketch
+from streampod.runtime.context import Context
+from streampod.solving.goal import Goal, has_converged
+from streampod.solving.lanczos import RitzPairs, Steering, lanczos, least_block_bytes
+
+_FIRST_WIDTH = 32  # where the number of vectors is not known
+_RANDOM_COLUMNS = 4  # of the start, for what the sketch may have missed
+_MOST_PRODUCTS = 12  # once the sketch shows enough vectors
+_FINE_VECTORS, _FINE_PRODUCTS = 12, 4
+_FAINT = 0.3  # of the last wanted eigenvalue: what the fine levels' largest may be, if they are to be left out
+
+
+class Start(NamedTuple):
+    vectors: Floats
+    values: Floats  # about, of the wanted ones
+    sketch: Sketch | None = None  # if its fine part had no say in the vectors, and so can judge their residuals
+
+
+def start_from_sketch(
+    matrix: Matrix, implicit: ImplicitMatrix, centre: bool, goal: Goal, most: int, context: Context
+) -> Start | None:
+    """`matrix` is made of `implicit`. None if there is no room, or if more than `most` vectors are wanted."""
+    width, random = costs.block_width(goal.most) if goal.most else _FIRST_WIDTH, np.random.default_rng(0)
+    sketch = implicit.take_sketch()
+    if sketch is None or context.budget.spare() < least_block_bytes(matrix, width):
+        return None
+    # Blocks that share columns change the trace a little, which `wanted` must not take for a tail.
+    excess = 0.0 if goal.trace is None else goal.trace - sketch.energy(centre)
+
+    def solve(part: Sketch, first: Floats, shift: float) -> tuple[Floats, Floats, int] | None:
+        """With how many are wanted."""
+        count, products = 0, 0
+
+        def wanted(values: Floats) -> int | None:
+            nonlocal count
+            found = goal.wanted(np.append(values[0] + shift, values[1:]))
+            count = most + 1 if found is None else found
+            return None if count > most else costs.block_width(count)
+
+        def suffices(pairs: RitzPairs) -> bool:
+            nonlocal products
+            products += 1
+            leading = pairs.values[:count], pairs.residuals[:count], pairs.values[-1]
+            return products >= _MOST_PRODUCTS or has_converged(*leading, goal)
+
+        capacity = min(matrix.size - 1, max(costs.block_width(most) + 4 * width, 16 * width if goal.most else 0))
+        with implicit.standing_in(part):
+            found = lanczos(matrix, centre, wanted, capacity, context, Steering(first, suffices=suffices))
+        return found and (*found, count)
+
+    # The shared columns blur the vectors more than leaving them out does. But a mode may live there.
+    first, fine = random.standard_normal((matrix.size, width)), _fine_values(matrix, implicit, sketch, centre)
+    if goal.most and (found := solve(sketch.coarse, first.copy(), excess + sketch.fine.energy(centre))):
+        values, vectors, count = found
+        last, unseen = values[count - 1], max(0.0, excess)
+        if count == goal.most and fine[0] + unseen <= _FAINT * last and values[-1] + fine[0] - fine[-1] <= last:
+            return Start(vectors, values[:count], sketch)
+        if vectors.shape == first.shape:
+            first = vectors + first * (1e-2 / np.sqrt(matrix.size))
+        del found, vectors
+    if not (found := solve(sketch, first, excess)):
+        return None
+    values, vectors, count = found
+    vectors[:, -_RANDOM_COLUMNS:] = random.standard_normal((matrix.size, _RANDOM_COLUMNS)) / np.sqrt(matrix.size)
+    return Start(vectors, values[:count])
+
+
+def _fine_values(matrix: Matrix, implicit: ImplicitMatrix, sketch: Sketch, centre: bool) -> Floats:
+    """Roughly, the largest eigenvalues of what the shared columns add to the matrix."""
+    nothing = replace(sketch, values=sketch.values[:, :0])
+    block: Floats = np.random.default_rng(1).standard_normal((matrix.size, _FINE_VECTORS))
+    for _ in range(_FINE_PRODUCTS):
+        vectors = np.linalg.qr(block - centre * block.mean(axis=0))[0]
+        with implicit.standing_in(sketch.fine):
+            block = matrix.multiply(vectors)
+        with implicit.standing_in(nothing):
+            block -= matrix.multiply(vectors)
+    return np.linalg.eigvalsh(vectors.T @ block)[::-1]
