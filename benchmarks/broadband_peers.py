@@ -6,15 +6,15 @@ They read by raw offset, work in float32, and but for scikit-learn stay under 50
 """
 
 import os
+import resource
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 
 import h5py
 import numpy as np
-from scipy.linalg import blas
 
-SLAB_BYTES = 192 << 20
+SLAB_BYTES, BATCH_BYTES = int(os.environ.get("SLAB", 32)) << 20, int(os.environ.get("SLAB", 48)) << 20
 KRYLOV_PASSES, EXTRA_VECTORS = 5, 12
 
 
@@ -28,40 +28,42 @@ class Files:
             self.offset, self.steps = values.id.get_offset(), len(values) if values.dims[0].label else 1
             self.points = values.size // self.steps
         self.count = self.steps * len(self.paths)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+        self.descriptors = [os.open(path, os.O_RDONLY) for path in self.paths]
 
     def read(self, first: int, points: range, out: np.ndarray) -> np.ndarray:
         """The snapshots from `first` on. Whole ones must lie in one file, or be one a file."""
         whole = len(points) == self.points and self.steps > 1
         for step, target in enumerate([out] if whole else out, first):
-            with open(self.paths[step // self.steps], "rb", buffering=0) as file:
-                place = self.offset + 4 * (step % self.steps * self.points + points.start)
-                os.preadv(file.fileno(), [target], place)
+            place = self.offset + 4 * (step % self.steps * self.points + points.start)
+            os.preadv(self.descriptors[step // self.steps], [target], place)
         return out
 
     def batches(self) -> Iterator[np.ndarray]:
         """Runs of whole snapshots, in one buffer."""
-        size = max(n for n in range(1, self.steps + 1) if not self.steps % n and 4 * n * self.points <= SLAB_BYTES // 4)
+        size = max(n for n in range(1, self.steps + 1) if not self.steps % n and 4 * n * self.points <= BATCH_BYTES)
         buffer = np.empty((size, self.points), np.float32)
         return (self.read(first, range(self.points), buffer) for first in range(0, self.count, size))
 
     def slabs(self) -> Iterator[tuple[slice, np.ndarray]]:
-        """Runs of points of all snapshots, centred, in one buffer."""
+        """Runs of points of all snapshots, in one buffer."""
         width = SLAB_BYTES // (4 * self.count)
         buffer = np.empty(self.count * width, np.float32)
         for start in range(0, self.points, width):
             points = range(start, min(start + width, self.points))
-            slab = self.read(0, points, buffer[: self.count * len(points)].reshape(self.count, -1))
-            slab -= np.full(self.count, 1 / self.count, np.float32) @ slab
-            yield slice(points.start, points.stop), slab
+            slab = buffer[: self.count * len(points)].reshape(self.count, -1)
+            yield slice(points.start, points.stop), self.read(0, points, slab)
 
 
 def syrk(files: Files, rank: int) -> tuple[np.ndarray, np.ndarray]:
     """The method of snapshots: `ssyrk` on centred slabs, and a second pass for the modes."""
     correlation = np.zeros((files.count, files.count))
     for _, slab in files.slabs():
-        correlation += blas.ssyrk(1.0, slab.T, trans=1)
+        slab -= np.full(files.count, 1 / files.count, np.float32) @ slab
+        correlation += slab @ slab.T  # which numpy hands to `ssyrk`
     values, vectors = np.linalg.eigh(correlation, UPLO="U")
     values, vectors = values[::-1][:rank], vectors[:, ::-1][:, :rank]
+    vectors -= vectors.mean(axis=0)  # so that the second pass needs no centring
     weights, modes = (vectors / np.sqrt(values)).T.astype(np.float32), np.empty((rank, files.points), np.float32)
     for points, slab in files.slabs():
         modes[:, points] = weights @ slab

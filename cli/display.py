@@ -6,20 +6,11 @@ import time
 
 import click
 
-from streampod.core.wording import size_text
+from streampod.core.wording import duration_text, size_text
 from streampod.runtime.progress import Reporter, Stage
 
 _LOG_SECONDS = 10.0
 _MAIN_STAGES = ("compress", "correlate", "solve", "modes")  # the others leave a line only if they took a while
-
-
-def duration_text(seconds: float) -> str:
-    if seconds < 60:
-        return f"{seconds:.1f} s"
-    minutes = round(seconds / 60)
-    return (
-        f"{int(seconds // 60)} min {int(seconds % 60)} s" if minutes < 60 else f"{minutes // 60} h {minutes % 60} min"
-    )
 
 
 class Display(Reporter):

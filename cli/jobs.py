@@ -55,7 +55,7 @@ def resume(out: str, **settings: Any) -> None:
 @options.job
 @options.as_json
 def plan(inputs: tuple[str, ...], as_json: bool, **settings: Any) -> None:
-    """Show what was found, and the memory and disk that a run will take.
+    """Show what was found, and the memory, rank, disk and time that a run will take.
 
     It samples a few snapshots, and writes nothing.
     """

@@ -170,7 +170,7 @@ def open(out: PathLike) -> "Result":
 
 
 def plan(inputs: Any, *, memory: int | str | None = None, threads: int | None = None, **options: Any) -> dict[str, Any]:
-    """What `pod` would find with these `options`, and the memory and disk that it would take.
+    """What `pod` would find with these `options`, and the memory, rank, disk and time that it would take.
 
     It samples the inputs, and writes nothing.
     """

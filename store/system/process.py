@@ -6,6 +6,7 @@ import math
 import os
 import sys
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import NoReturn
 
@@ -38,3 +39,10 @@ def process_exists(number: int) -> bool:
 def restart(variables: Mapping[str, str]) -> NoReturn:
     """Replace this process by a new one with the same command line, and these further environment variables."""
     os.execve(sys.executable, [sys.executable, *sys.orig_argv[1:]], {**os.environ, **variables})
+
+
+def give_way() -> None:
+    """Let this thread, and those that it starts, yield to the others. Only Linux has a priority for each thread."""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            os.nice(5)

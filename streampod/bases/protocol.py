@@ -32,12 +32,24 @@ class Terms(NamedTuple):
     offsets: Floats
 
 
+class Sampled(NamedTuple):
+    """What a few snapshots show of the whole series."""
+
+    store_bytes: int
+    stored_values: int
+    waiting_seconds: float  # for the device, in one pass
+    working_seconds: float  # of one thread, to read and compress
+    # From an input and a step to a short vector with nearly the snapshot's inner products, but for a factor.
+    fold: Callable[[int, int], Floats | None]
+    fold_seconds: float
+
+
 class Estimate(NamedTuple):
     """What `plan` reports of the compression stage."""
 
     least_bytes: int  # the least spare memory with which the basis can compress, combine and render
     description: list[str]  # lines for the user
-    store_bytes: int | None = None  # from a few sampled snapshots
+    sampled: Sampled | None = None
 
 
 class BasisText(NamedTuple):
@@ -56,6 +68,8 @@ class Pull(NamedTuple):
     unit: str  # of progress
     amount: Callable[[Bools], float]
     run: Callable[[Bools, SegmentWriter, Stage], None]  # every rank calls it, and does its share
+    # The most that it allocates, where that is planned and the trees are `orthonormal` as they are stored.
+    peak_bytes: int | None = None
 
 
 class Encoder(Protocol):

@@ -4,7 +4,17 @@ from decimal import ROUND_CEILING, Context, Decimal
 
 from streampod.store.dialect import command, flag, option, spoken
 
-__all__ = ["bound_text", "command", "count_text", "flag", "option", "shape_text", "size_text", "spoken"]
+__all__ = [
+    "bound_text",
+    "command",
+    "count_text",
+    "duration_text",
+    "flag",
+    "option",
+    "shape_text",
+    "size_text",
+    "spoken",
+]
 
 
 def size_text(size: float) -> str:
@@ -26,3 +36,12 @@ def count_text(count: int, noun: str) -> str:
 def bound_text(share: float) -> str:
     """As a percentage, rounded up, so that it is still a bound."""
     return f"{float(Context(3, ROUND_CEILING).multiply(Decimal(share), 100)):.3g} %"
+
+
+def duration_text(seconds: float) -> str:
+    if seconds < 60:
+        return f"{seconds:.1f} s"
+    minutes = round(seconds / 60)
+    return (
+        f"{int(seconds // 60)} min {int(seconds % 60)} s" if minutes < 60 else f"{minutes // 60} h {minutes % 60} min"
+    )

@@ -9,10 +9,10 @@ from streampod.core.catalog import Catalog
 from streampod.core.series import Layout
 from streampod.core.settings import Settings
 from streampod.core.trees import AnySeries
-from streampod.core.wording import count_text, shape_text, size_text
+from streampod.core.wording import count_text, duration_text, shape_text, size_text
 from streampod.errors import BudgetError
+from streampod.jobs.forecast import Forecast, forecast
 from streampod.linalg import costs, implicit
-from streampod.linalg.implicit import may_write_matrix
 from streampod.linalg.plans import least_product_bytes
 from streampod.runtime.budget import DRIFT, Budget
 from streampod.runtime.context import Context
@@ -79,9 +79,8 @@ def plan_job(
     spare = context.budget.require(kept + least, "the smallest plan") - kept
     del weights  # only now, so that they were counted
     estimate = factory.estimate(series, settings, spare, context.threads, sample)
-    matrix_bytes = 4 * snapshots * (snapshots + min(snapshots, 512))
-    if not may_write_matrix(snapshots, estimate.store_bytes or 0):
-        matrix_bytes = 0
+    sampled = estimate.sampled
+    ahead = forecast(series, settings, sampled, context) if sampled else None
     plan = {
         "snapshots": snapshots,
         "inputs": len(series.inputs),
@@ -99,9 +98,9 @@ def plan_job(
         "least_memory": context.budget.cap - (spare - least - DRIFT) * context.budget.ranks_on_node,
         "threads": context.threads,
         "ranks": context.ranks.size,
-        "store_bytes": estimate.store_bytes,
-        "correlation_bytes": matrix_bytes,
+        "store_bytes": sampled and sampled.store_bytes,
     }
+    plan |= ahead._asdict() if ahead else dict.fromkeys(Forecast._fields) | {"correlation_bytes": 0}
     return plan | {"description": _describe(plan)}
 
 
@@ -120,9 +119,10 @@ def _describe(plan: dict[str, Any]) -> list[str]:
     if plan["passes"] > 1:
         lines.append("passes    2: the options need statistics of the whole series first")
     if plan["store_bytes"] is not None:
-        correlation = f"up to {size_text(plan['correlation_bytes'])}" if plan["correlation_bytes"] else "nothing"
-        lines.append(
-            f"disk      about {size_text(plan['store_bytes'])} for the snapshots (from a sample), {correlation} for "
-            "their correlation, and more for each mode"
-        )
+        lines += [
+            f"modes     about {plan['rank']:,}; this and the next two lines are guesses from a few snapshots",
+            f"disk      about {size_text(plan['disk_bytes'])}, of which the snapshots take "
+            f"{size_text(plan['store_bytes'])}",
+            f"duration  about {duration_text(plan['seconds'])}",
+        ]
     return lines

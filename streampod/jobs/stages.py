@@ -9,6 +9,8 @@ from streampod.core.settings import Settings
 from streampod.core.trees import AnySeries
 from streampod.jobs.accuracy import finer_tolerance, require_certifiable
 from streampod.jobs.compress import compress
+from streampod.jobs.forecast import warn_of_many_modes
+from streampod.jobs.overlap import correlating_meanwhile
 from streampod.jobs.publish import publish
 from streampod.jobs.snapshots import Snapshots
 from streampod.runtime.budget import PeakWatch
@@ -44,6 +46,7 @@ def run_stages(job: Job, context: Context) -> float | None:
     if not on_root(lambda: solution.exists):
         # 2. Correlate, unless passes over the store are cheaper.
         orthonormal, totals = stored.orthonormal(snapshots.trees, context), snapshots.totals
+        on_root(lambda: warn_of_many_modes(orthonormal, order, settings, context.alone()))
         matrix = stored.gram_matrix(orthonormal, math.fsum(totals.energy), most_modes(settings), context)
 
         # 3. Solve.
@@ -55,9 +58,7 @@ def run_stages(job: Job, context: Context) -> float | None:
                 return finer
             require_certifiable(certificate, settings, context.reporter)
             on_root(snapshots.write_order)
-            to_store = partial(
-                modes_to_store, basis=basis, snapshots=snapshots.trees, input_bytes=job.catalog.input_bytes
-            )
+            to_store = partial(_modes_to_store, job, snapshots)
             matrix.lead(lambda: solve(matrix, certificate, basis, settings, order, solution, to_store, context.alone()))
 
     # 4. Build the modes.
@@ -69,10 +70,17 @@ def run_stages(job: Job, context: Context) -> float | None:
     return None
 
 
+def _modes_to_store(job: Job, snapshots: Snapshots, rank: int) -> int:
+    basis, trees = job.stored.basis, snapshots.trees
+    values = min(trees.blocks * trees.size, len(basis.layout.fields) * math.prod(basis.layout.shape))
+    return modes_to_store(rank, values, job.catalog.input_bytes) if basis.has_exact_products else rank
+
+
 def _compress_inputs(job: Job, series: AnySeries, context: Context) -> None:
     stored, encoder = job.stored, job.stored.basis.encoder(job.stored.tolerance)
     treated = treat(series, stored.settings, stored.path, job.catalog)
-    compress(treated, job.catalog, stored.basis, encoder, stored.snapshots_folder, context)
+    meanwhile = partial(correlating_meanwhile, stored, job.catalog)
+    compress(treated, job.catalog, stored.basis, encoder, stored.snapshots_folder, context, meanwhile)
     treated.close()
     for text in series.notices:  # reading may have added some
         context.reporter.notice(text)

@@ -1,13 +1,15 @@
 """What the ways to a Gram matrix's eigenvectors cost, in multiply-adds of float32. Only their ratios matter."""
 
+import math
+
 import numpy as np
 
 ALWAYS_FORMED = 2048
 """Up to this many rows the matrix is formed, and all its eigenvalues are found."""
 
-_DECODING = 40  # for each stored value, with reading and checking it
-_PASSES = 3.5  # of a typical iteration that starts from a sketch
-_PAIR_COST = 0.35  # half of the products, mostly in integers
+_DECODING = 60  # for each stored value, with reading and checking it
+_PASSES = 2  # of a typical iteration that starts from a sketch
+_PAIR_COST = 0.45  # half of the products, mostly in integers
 _TILE_EDGE = 2048
 _PRODUCTS_WITH_TILES = 15 * 64  # vectors that an iteration from a random start multiplies
 _EIGENSOLVE = 10  # for each cube of a dense matrix's size
@@ -39,3 +41,20 @@ def tile_iterating_cost(rows: int) -> float:
 def covariance_cost(rows: int, width: int) -> float:
     """For rows that all lie within `width` columns."""
     return float(rows * width * (width + 3 * _DECODING) + _EIGENSOLVE * width**3)
+
+
+def combining_cost(stored_values: int, count: int) -> float:
+    return stored_values * (_DECODING + 3.0 * count)
+
+
+def solving_cost(rows: int, stored_values: int, overlap: float, width: int, rank: int) -> tuple[bool, float]:
+    """Whether the matrix would be formed, and the cost of the cheapest way. All rows lie within `width` columns."""
+    forming, whole = products_cost(rows, stored_values, overlap), float(_EIGENSOLVE * rows**3)
+    if rows <= ALWAYS_FORMED:
+        return True, forming + whole
+    forming += whole if 4 * rank > rows else tile_iterating_cost(rows) * max(1, rank / 200)
+    others = [covariance_cost(rows, width)] * (2 * width <= rows) + [iterating_cost(stored_values, rank)] * (
+        8 * rank <= rows
+    )
+    cheapest = min(forming, *others, math.inf)
+    return cheapest == forming, cheapest

@@ -16,10 +16,10 @@ from streampod.linalg.census import Census, take_census
 from streampod.linalg.correlation import correlate, cross
 from streampod.linalg.matrix import GramMatrix, TiledMatrix
 from streampod.linalg.passes import Team, run_pass
-from streampod.linalg.plans import BAND, PassPlan, least_product_bytes, plan_pass
+from streampod.linalg.plans import PassPlan, least_product_bytes, plan_pass
 from streampod.linalg.sketch import Sample, Sketch, SketchColumns
 from streampod.linalg.spans import Span
-from streampod.linalg.tiles import finished_rows, is_begun
+from streampod.linalg.tiles import finished_rows, is_begun, matrix_bytes
 from streampod.linalg.vector_products import VectorProducts
 from streampod.runtime.context import Context
 from streampod.runtime.progress import Stage
@@ -279,7 +279,7 @@ def load_kernels() -> None:
 
 def may_write_matrix(rows: int, store_bytes: int) -> bool:
     """Never where it would outweigh the store."""
-    return rows <= costs.ALWAYS_FORMED or 4 * rows * (rows + BAND) <= store_bytes
+    return rows <= costs.ALWAYS_FORMED or matrix_bytes(rows) <= store_bytes
 
 
 def open_matrix(forest: Forest, energy: float, most_vectors: int | None, folder: Path, context: Context) -> GramMatrix:

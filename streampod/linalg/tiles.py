@@ -21,6 +21,15 @@ class Tile(NamedTuple):
     columns: range
 
 
+def matrix_bytes(rows: int) -> int:
+    """Of all tiles."""
+    return 4 * rows * (rows + min(rows, BAND))
+
+
+def _mark(rows: Ints) -> list[int]:
+    return [len(rows), checksum(as_bytes(rows))]
+
+
 def _valid_sizes(recorded: list[list[int]], rows: Ints) -> list[list[int]]:
     """Those of the recorded [size, checksum] pairs whose rows are still the first of `rows`."""
     return [[size, crc] for size, crc in recorded if size <= len(rows) and checksum(as_bytes(rows[:size])) == crc]
@@ -36,7 +45,7 @@ def settle_sizes(folder: Path, rows: Ints) -> list[int]:
         if _parse(piece)[0].rows.stop > kept:
             piece.unlink()
     if kept < len(rows):
-        valid.append([len(rows), checksum(as_bytes(rows))])
+        valid.append(_mark(rows))
     if valid != recorded:
         write_record(path, valid)
     return [size for size, _ in valid]
@@ -44,7 +53,7 @@ def settle_sizes(folder: Path, rows: Ints) -> list[int]:
 
 def is_begun(folder: Path, rows: Ints) -> bool:
     """Whether an earlier job has chosen to form the matrix of just those rows."""
-    return [len(rows), checksum(as_bytes(rows))] in (read_optional(folder / "sizes.json") or [])
+    return _mark(rows) in (read_optional(folder / "sizes.json") or [])
 
 
 def finished_rows(folder: Path, rows: Ints) -> int:
@@ -55,9 +64,9 @@ def finished_rows(folder: Path, rows: Ints) -> int:
 
 def finished_tiles(folder: Path, rows: Ints) -> "TileFolder | None":
     """The tiles of just those rows, if all are there. Nothing is written."""
-    if not is_begun(folder, rows):
-        return None
     recorded = read_optional(folder / "sizes.json") or []
+    if _mark(rows) not in recorded:
+        return None
     tiles = TileFolder(folder, [size for size, _ in recorded if size <= len(rows)])
     return None if any(map(tiles.missing, tiles.tiles())) else tiles
 

@@ -27,7 +27,7 @@ from streampod.store.forest import Forest
 
 _USUAL_PASSES = 2
 # The trees of the modes take about that many bytes for each value, and together at most the larger of the next two.
-_MODE_VALUE_BYTES, _LEAST_MODE_BYTES, _INPUT_SHARE = 2.7, 8 << 20, 1 / 16
+MODE_VALUE_BYTES, _LEAST_MODE_BYTES, _INPUT_SHARE = 2.7, 8 << 20, 1 / 16
 _LEADING_MODES = 20
 _WEAK = 1e-8  # of the trace: rounding in the correlation then tilts a mode by up to some 1e-7
 _SINGLE_RANGE = 2e-2  # float32 tilts mode k by some 3e-7 times the first singular value over its own
@@ -91,12 +91,10 @@ class Solution:
         remove(self.iteration_folder)
 
 
-def modes_to_store(rank: int, basis: Basis, snapshots: Forest, input_bytes: int) -> int:
+def modes_to_store(rank: int, mode_values: int, input_bytes: int) -> int:
     """All, if their trees are small beside the input. Else the leading ones, and the rest are made on demand."""
-    layout = basis.layout
-    values = min(snapshots.blocks * snapshots.size, len(layout.fields) * math.prod(layout.shape))
-    fitting = int(max(_LEAST_MODE_BYTES, _INPUT_SHARE * input_bytes) / (_MODE_VALUE_BYTES * max(1, values)))
-    return rank if rank <= fitting or not basis.has_exact_products else min(max(1, fitting), _LEADING_MODES)
+    fitting = int(max(_LEAST_MODE_BYTES, _INPUT_SHARE * input_bytes) / (MODE_VALUE_BYTES * max(1, mode_values)))
+    return rank if rank <= fitting else min(max(1, fitting), _LEADING_MODES)
 
 
 def most_modes(settings: Settings) -> int | None:

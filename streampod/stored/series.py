@@ -32,7 +32,7 @@ class StoredSeries:
 
     def __init__(self, path: Path, layout: Layout | None = None) -> None:
         """`layout` is the stored one, where it is at hand."""
-        self.path, self.snapshots_folder = path, path / "snapshots"
+        self.path, self.snapshots_folder, self.correlation_folder = path, path / "snapshots", path / "correlation"
         self._record: dict[str, Any] = read_record(path / SERIES)
         self._layout = layout
         self.settings = Settings.from_json(self._record["settings"])  # of the job that made it
@@ -97,8 +97,8 @@ class StoredSeries:
 
     def gram_matrix(self, orthonormal: Forest, energy: float, most_vectors: int | None, context: Context) -> GramMatrix:
         """Their dot products, as for `open_matrix`. Tiles may be stored, so the caller holds the lock."""
-        return open_matrix(orthonormal, energy, most_vectors, self.path / "correlation", context)
+        return open_matrix(orthonormal, energy, most_vectors, self.correlation_folder, context)
 
     def stored_gram_matrix(self, snapshots: Forest, context: Context) -> TiledMatrix | None:
         """The same with nothing written, if all tiles of those rows are there."""
-        return finished_matrix(snapshots, self.path / "correlation", context)
+        return finished_matrix(snapshots, self.correlation_folder, context)

@@ -2,7 +2,10 @@
 
 import math
 import statistics
+import time
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -21,10 +24,13 @@ from streampod.bases.adaptive.spill import Workspace
 from streampod.bases.adaptive.transform import to_details
 from streampod.bases.adaptive.tree import Tree
 from streampod.bases.adaptive.writing import run_tasks
-from streampod.bases.protocol import Estimate
+from streampod.bases.folding import Folding
+from streampod.bases.protocol import Estimate, Sampled
+from streampod.core.arrays import Floats
 from streampod.core.series import Layout
 from streampod.core.settings import Settings
 from streampod.core.trees import AnySeries, TreeSeries
+from streampod.errors import InputError
 from streampod.linalg import combination
 from streampod.runtime.context import Context
 from streampod.store.array_files import read_array, write_array
@@ -62,34 +68,53 @@ def estimate(series: AnySeries, settings: Settings, spare_bytes: int, threads: i
         description.append("energies and errors are integrals of the interpolated fields, not sums over the points")
     if settings.adapt:
         description.append(f"adapted with the threshold {settings.adapt:g} in {settings.eps_norm}")
-    least, size = needs.shared + needs.each, None
-    if sample and spare_bytes >= least and (snapshots := list(snapshots_of(series))):
-        space = Workspace((spare_bytes - least) / 2)
-        size = len(snapshots) * _sampled_bytes(series, snapshots[len(snapshots) // 2], config, settings, space)
-    return Estimate(least, description, size)
+    least = needs.shared + needs.each
+    if not (sample and spare_bytes >= least and (snapshots := list(snapshots_of(series)))):
+        return Estimate(least, description)
+
+    def compressed(index: int, step: int) -> tuple[int, int, Floats]:
+        return _compressed(series, (index, step), config, settings, Workspace((spare_bytes - least) / 2))
+
+    def fold(index: int, step: int) -> Floats | None:
+        with suppress(InputError):  # `run` will say what is wrong with it
+            return compressed(index, step)[2]
+        return None
+
+    start, count = time.perf_counter(), len(snapshots)
+    size, held, _ = compressed(*snapshots[count // 2])
+    seconds = time.perf_counter() - start
+    return Estimate(least, description, Sampled(count * size, count * held, 0.0, count * seconds, fold, seconds))
 
 
-def _sampled_bytes(
+def _compressed(
     series: AnySeries, snapshot: tuple[int, int], config: AdaptiveConfig, settings: Settings, space: Workspace
-) -> int:
-    """What one snapshot takes on disk, with its embedding."""
-    embedding = Embedding(config.geometry)
+) -> tuple[int, int, Floats]:
+    """What one snapshot takes on disk with its embedding, the values of that, and the same folded."""
+    embedding, folding = Embedding(config.geometry), Folding()
     sizes: list[int] = []
+    held: list[int] = []
 
     def count(keys: Any, values: Any, step: float) -> None:
         blocks = values.reshape(len(keys), -1)
         chunks = ChunkEncoder(blocks.shape[1]).encode(0, 0, np.array([len(keys)]), keys, blocks, np.array([step]))
         sizes.extend(len(chunk.content) for chunk in chunks)
 
+    def embed(field: int, step: float, level: int, keys: Any, values: Any) -> None:
+        count(keys, values, step)
+        held.append(values.size)
+        for key, piece in zip(keys.tolist(), values, strict=True):
+            folding.add(piece, hash((field, level, key)))
+
     points = config.read(series, *snapshot, space).fields
-    for details, steps, _, error in round_fields(points, config, embedding, settings.store_tolerance):
+    rounded = round_fields(points, config, embedding, settings.store_tolerance)
+    for field, (details, steps, _, error) in enumerate(rounded):
         for layer, batch in details.batches():
             values, step = layer.blocks[batch], steps[layer.level]
             count(layer.codes[batch], values, step)
             layer.blocks[batch] = np.rint(values / step) * step
         if step := embedding_step(embedding, details, EMBEDDING_SHARE * math.sqrt(error)):
-            embedding.sweep(details, lambda _, keys, values, step=step: count(keys, values, step))  # type: ignore[misc]
-    return sum(sizes)
+            embedding.sweep(details, partial(embed, field, step))
+    return sum(sizes), sum(held), folding.values
 
 
 def create(

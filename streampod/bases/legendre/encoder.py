@@ -106,7 +106,7 @@ class LegendreEncoder:
 
     def pull(self, series: AnySeries, catalog: Catalog, context: Context) -> Pull:
         scan, segment_bytes = self.open_scan(dense(series), catalog, context)
-        return Pull(segment_bytes, "bytes", scan.brick_bytes, partial(self._run, scan))
+        return Pull(segment_bytes, "bytes", scan.brick_bytes, partial(self._run, scan), scan.plan.peak_bytes)
 
     def _arrays_bytes(self) -> int:
         record = self._preprocessing.record

@@ -1,8 +1,6 @@
 """Making `legendre` bases: this module is a `BasisFactory`."""
 
 import math
-from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +8,14 @@ import numpy as np
 
 from streampod.bases.legendre.basis import LegendreBasis
 from streampod.bases.legendre.bricks import TreeBricks
-from streampod.bases.legendre.coder import BadValues, BrickCoder, expand, expansion_bytes, work_type
+from streampod.bases.legendre.coder import BrickCoder, expand, expansion_bytes, work_type
 from streampod.bases.legendre.encoder import LegendreEncoder, dense, effective_tolerance
-from streampod.bases.legendre.pilots import affordable_chunks, pilot_positions, read_pilots
+from streampod.bases.legendre.pilots import affordable_chunks, read_pilots
 from streampod.bases.legendre.preprocessing import Preprocessing, make_filters
 from streampod.bases.legendre.reference import write_reference
+from streampod.bases.legendre.sampling import sample_series
 from streampod.bases.protocol import Estimate
-from streampod.core.arrays import box_shape
 from streampod.core.catalog import Catalog
-from streampod.core.retry import read_patiently
 from streampod.core.series import Layout, Series
 from streampod.core.settings import Settings
 from streampod.core.trees import AnySeries
@@ -31,9 +28,6 @@ from streampod.store.scratch import ScratchFile
 from streampod.treatments.inner_product import InnerProduct
 
 NAME = "legendre"
-
-_SAMPLED_BRICKS = 4
-_INDEX_BYTES = 20  # about, for each chunk
 
 
 def _record(bricks: TreeBricks, **entries: Any) -> dict[str, Any]:
@@ -84,35 +78,10 @@ def estimate(series: AnySeries, settings: Settings, spare_bytes: int, threads: i
         description.append(f"the files' chunks are decoded {plan.rereads:.2g} times")
     rendering = expansion_bytes(bricks, preprocessing.dtype, settings.center, weighted)
     least = max(encoder.least_bytes(series), rendering + (4 << 20))
-    size = _sample_store_bytes(series, bricks, settings.center, encoder.tolerance) if sample else None
-    return Estimate(least, description, size)
-
-
-def _sample_store_bytes(series: Series, bricks: TreeBricks, centred: bool, tolerance: float) -> int | None:
-    """Compress a few bricks of a few snapshots. When centring, the first stands in for the reference."""
-    preprocessing = bare_preprocessing(bricks, series.layout)
-    coder = BrickCoder(preprocessing, 1, work_type(bricks, tolerance))
-    if len(series.inputs) == 1:
-        snapshots = [(0, step) for step in pilot_positions(series.inputs[0].steps).tolist()]
-    else:
-        snapshots = [(index, 0) for index in pilot_positions(len(series.inputs)).tolist()]
-    stored = points = 0
-    for part in np.unique(((np.arange(_SAMPLED_BRICKS) + 0.5) * 0.618034 % 1 * bricks.parts).astype(int)).tolist():
-        brick = preprocessing.bare_brick(part)
-        for index, step in snapshots:
-            values = np.empty((1, bricks.fields, *box_shape(brick.box)), preprocessing.dtype)
-            with suppress(InputError, BadValues):  # `run` will say what is wrong with it
-                read = partial(series.read, index, range(step, step + 1), brick.box, values)
-                read_patiently(read, series.inputs[index].name)
-                values[~np.isfinite(values)] = 0
-                if centred and not brick.reference.size:
-                    brick = brick._replace(reference=preprocessing.flatten(values[0], brick.box), plain=False)
-                    continue
-                chunks = coder.compress(values, brick, 0, tolerance * (0.6 if centred else 1)).chunks
-                stored += sum(len(chunk.content) + _INDEX_BYTES for chunk in chunks)
-                points += math.prod(box_shape(brick.box))
-    total = sum(source.steps for source in series.inputs) * math.prod(bricks.shape)
-    return round(stored * total / points) if points else None
+    bare = bare_preprocessing(bricks, series.layout)
+    return Estimate(
+        least, description, sample_series(series, bare, settings.center, encoder.tolerance) if sample else None
+    )
 
 
 def create(

@@ -1,0 +1,24 @@
+"""Folding a long vector into a short one with random signs, which nearly keeps its dot products with others."""
+
+import numpy as np
+
+from streampod.core.arrays import Floats
+
+WIDTH = 1 << 13
+_SIGNS = 1 << 16
+
+
+class Folding:
+    """The sum of the pieces that are added to it."""
+
+    def __init__(self) -> None:
+        self.values = np.zeros(WIDTH)
+        self._signs = 1.0 - 2 * np.random.default_rng(0).integers(2, size=_SIGNS + WIDTH)
+
+    def add(self, piece: Floats, name: int) -> None:
+        """Pieces of the same `name` are the same part of their vectors."""
+        flat = piece.reshape(-1)
+        for start in range(0, len(flat), WIDTH):
+            run, mixed = flat[start : start + WIDTH], hash((name, start))
+            place = (mixed >> 20) % (WIDTH - len(run) + 1)
+            self.values[place : place + len(run)] += run * self._signs[mixed % _SIGNS :][: len(run)]

@@ -1,0 +1,121 @@
+"""Correlating the snapshots that are stored already, on the cores that a slow read leaves idle.
+
+To the tiles, that is a series which is appended to a few times. So the stage that follows finds most of its work done.
+"""
+
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streampod.core.arrays import Ints
+from streampod.core.catalog import Catalog
+from streampod.core.ledger import stored_parts
+from streampod.errors import StreampodError
+from streampod.linalg import costs
+from streampod.linalg.correlation import correlate
+from streampod.linalg.tiles import finished_rows, matrix_bytes
+from streampod.runtime.context import Context, Stopped
+from streampod.runtime.progress import Reporter, Stage
+from streampod.store.forest import Forest
+from streampod.store.system.process import give_way
+from streampod.stored.series import StoredSeries
+
+_WATCH_SECONDS = 0.25
+_IDLE_CORES = 0.6  # from which there is time for it
+_LEAST_STEP, _MOST_STEP = 1 / 16, 1 / 4  # of the snapshots. Each step decodes all earlier ones again.
+_LEAST_COST = 1e10  # below which it would save nothing worth the tiles' files
+_INPUT_SHARE = 1 / 32  # what tiles may take that a solve by levels would do without
+
+
+@contextmanager
+def correlating_meanwhile(
+    stored: StoredSeries, catalog: Catalog, reserved: int | None, stage: Stage, context: Context
+) -> Iterator[None]:
+    """For the compression's `stage`, which may take the `reserved` bytes; None if that is not known."""
+    rows = catalog.rows()
+    may_form = len(rows) <= costs.ALWAYS_FORMED or matrix_bytes(len(rows)) <= _INPUT_SHARE * catalog.input_bytes
+    # Ranks store runs of rows that lie far apart, so the first rows are complete only at the end.
+    if reserved is None or not may_form or context.ranks.size > 1:
+        yield
+        return
+    own = replace(context.reserving(reserved), reporter=Reporter(), stopping=threading.Event())
+    follower = _Follower(stored, rows, stage, own, threading.Event(), threading.Event())
+    thread = threading.Thread(target=follower.run, daemon=True)
+    thread.start()
+    try:
+        yield
+        follower.reading_ended.set()
+        # Stopping it would lose seconds of work. But if it is far behind, the matrix may not be formed at all.
+        while not follower.ended.wait(0.02) and (len(rows) <= costs.ALWAYS_FORMED or follower.is_near_the_end):
+            context.reporter.tick()
+    finally:
+        follower.reading_ended.set()
+        own.stopping.set()
+        follower.ended.wait()
+    thread.join()
+
+
+@dataclass(slots=True)
+class _Follower:
+    stored: StoredSeries
+    rows: Ints  # of the whole job
+    stage: Stage
+    context: Context
+    reading_ended: threading.Event
+    ended: threading.Event
+    reached: int = 0  # rows whose tiles are made, or under way
+
+    @property
+    def is_near_the_end(self) -> bool:
+        return self.reached >= (1 - _MOST_STEP) * len(self.rows)
+
+    def run(self) -> None:
+        try:
+            # Whatever fails here fails again in the stage that follows, which reports it.
+            with suppress(Stopped, StreampodError, OSError, MemoryError):
+                self._follow()
+        finally:
+            self.ended.set()
+
+    def _follow(self) -> None:
+        if not self._await_idle_cores():
+            return
+        give_way()
+        count, tried = len(self.rows), 0.0
+        self.reached = finished_rows(self.stored.correlation_folder, self.rows)
+        while not self.reading_ended.is_set():
+            if self.stage.share >= max(tried + _LEAST_STEP / 4, self.reached / count + _LEAST_STEP):
+                tried = self.stage.share
+                if self._step():
+                    tried = 0.0
+                    continue
+            self.reading_ended.wait(_WATCH_SECONDS / 5)
+
+    def _await_idle_cores(self) -> bool:
+        """False if the reading ends first."""
+        idle_spells = 0
+        while idle_spells < 3:
+            wall, busy = time.monotonic(), time.process_time()
+            if self.reading_ended.wait(_WATCH_SECONDS):
+                return False
+            cores = (time.process_time() - busy) / (time.monotonic() - wall)
+            idle_spells = idle_spells + 1 if cores < self.context.threads - _IDLE_CORES else 0
+        return True
+
+    def _step(self) -> bool:
+        """Correlate the first rows that are whole, if enough of them are new."""
+        stored, basis, count = self.stored, self.stored.basis, len(self.rows)
+        is_whole = stored_parts(stored.snapshots_folder, int(self.rows[-1]) + 1, basis.parts)[self.rows].all(axis=1)
+        whole = min(int(np.argmin(np.append(is_whole, False))), self.reached + int(_MOST_STEP * count))
+        if whole - self.reached < max(1, _LEAST_STEP * count):
+            return False
+        trees = Forest(stored.snapshots_folder, basis.block_size, self.rows[:whole])
+        if costs.products_cost(count, trees.blocks * trees.size * count // whole, 1.0) < _LEAST_COST:
+            return False
+        self.reached = whole
+        correlate(trees, stored.correlation_folder, self.context)
+        return True
