@@ -2,7 +2,7 @@
 
     broadband_peers.py NAME FOLDER RESULT.npz RANK
 
-They read by raw offset, work in float32, and but for scikit-learn stay under 500 MiB.
+They read by raw offset. But for the two that hold all data in memory, they work in float32 and stay under 350 MiB.
 """
 
 import os
@@ -14,7 +14,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-SLAB_BYTES, BATCH_BYTES = int(os.environ.get("SLAB", 32)) << 20, int(os.environ.get("SLAB", 48)) << 20
+SLAB_BYTES = 96 << 20  # from 48 to 192 MiB all are about as fast, and smaller ones slower
 KRYLOV_PASSES, EXTRA_VECTORS = 5, 12
 
 
@@ -41,7 +41,7 @@ class Files:
 
     def batches(self) -> Iterator[np.ndarray]:
         """Runs of whole snapshots, in one buffer."""
-        size = max(n for n in range(1, self.steps + 1) if not self.steps % n and 4 * n * self.points <= BATCH_BYTES)
+        size = max(n for n in range(1, self.steps + 1) if not self.steps % n and 4 * n * self.points <= SLAB_BYTES)
         buffer = np.empty((size, self.points), np.float32)
         return (self.read(first, range(self.points), buffer) for first in range(0, self.count, size))
 
@@ -98,7 +98,16 @@ def scikit_learn(files: Files, rank: int) -> tuple[np.ndarray, np.ndarray]:
     return model.singular_values_.astype(float) ** 2, model.components_
 
 
-PEERS = {"syrk": syrk, "krylov": krylov, "sklearn": scikit_learn}
+def dense(files: Files, rank: int) -> tuple[np.ndarray, np.ndarray]:
+    """For far more snapshots than points: all in memory, and the eigenvectors of the covariance in float64."""
+    data = np.concatenate([batch.astype(float) for batch in files.batches()])
+    data -= data.mean(axis=0)
+    modes = np.ascontiguousarray(np.linalg.eigh(data.T @ data)[1][:, ::-1][:, :rank])
+    coefficients = data @ modes
+    return np.einsum("ij,ij->j", coefficients, coefficients), modes.T
+
+
+PEERS = {"dense": dense, "syrk": syrk, "krylov": krylov, "sklearn": scikit_learn}
 
 if __name__ == "__main__":
     name, folder, target, wanted = sys.argv[1:]

@@ -22,6 +22,7 @@ class Shear(NamedTuple):
     shape: tuple[int, ...]
     steps_in_file: int = 1
     turnover: float = 12.0  # snapshots over which the largest eddies decorrelate; smaller ones go as k^(-2/3)
+    cutoff: float = math.inf  # the wavenumber beyond which there is only noise
 
     def snapshots(self) -> Iterator[np.ndarray]:
         random, shape = np.random.default_rng(3), self.shape
@@ -31,6 +32,7 @@ class Shear(NamedTuple):
         )  # fmt: skip
         k = np.sqrt(sum(wave**2 for wave in waves))
         variance = k**2 * (_LARGEST_EDDY**2 + k**2) ** (-(5 / 3 + len(shape) + 1) / 2)
+        variance *= np.exp(-((k / self.cutoff) ** 4))
         amplitude = np.sqrt(variance / (4 * variance.sum()))
         memory = np.exp(-((k / _LARGEST_EDDY) ** (2 / 3)) / self.turnover)
         carried = (memory * np.exp(-2j * np.pi * waves[-1] / (8 * self.turnover))).astype(np.complex64)
@@ -62,8 +64,30 @@ class Shear(NamedTuple):
             os.sync()
         return folder
 
+    def write_netcdf(self, folder: Path) -> Path:
+        """Unless it is there: NetCDF-4 files as archives have them, with zlib, shuffle and a chunk for each step."""
+        import netCDF4
+
+        names = [folder / f"u_{first:05d}.nc" for first in range(0, self.count, self.steps_in_file)]
+        if not names[-1].exists():
+            folder.mkdir(parents=True, exist_ok=True)
+            snapshots, axes = self.snapshots(), ("time", *"zyx"[-len(self.shape) :])
+            for number, name in enumerate(names):
+                with netCDF4.Dataset(draft := name.with_suffix(".partial"), "w") as file:
+                    for axis, length in zip(axes, (None, *self.shape), strict=True):
+                        file.createDimension(axis, length)
+                    times = np.arange(self.steps_in_file) + number * self.steps_in_file
+                    file.createVariable("time", "f8", axes[:1])[:] = times
+                    values = file.createVariable("u", "f4", axes, "zlib", complevel=4, chunksizes=(1, *self.shape))
+                    values[:] = np.stack(list(itertools.islice(snapshots, self.steps_in_file)))
+                draft.rename(name)
+            os.sync()
+        return folder
+
 
 SHEAR_CASES = {
+    "small-grid": Shear(20_000, (72, 72), steps_in_file=1000, cutoff=11.5),
+    "zlib": Shear(1460, (361, 720), steps_in_file=365),
     "long": Shear(20_000, (192, 256), steps_in_file=1000),
     "plane": Shear(1000, (1024, 1024)),
     "volume": Shear(400, (96, 160, 160)),

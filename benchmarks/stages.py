@@ -123,36 +123,10 @@ def start_up(folder: Path) -> None:
         print(f"streampod {arguments[0]}: {min(measure([*STREAMPOD, *arguments]).seconds for _ in range(5)):.2f} s")
 
 
-# One head, 200 MB/s, and 8 ms for every read that does not go on where the last one ended.
-SLOW_DISK = """
-import atexit, os, sys, threading, time
-from pathlib import Path
-head, place, seeks, preadv = threading.Lock(), None, 0, os.preadv
-def slow(descriptor, buffers, offset):
-    global place, seeks
-    with head:
-        start = time.perf_counter()
-        count, file = preadv(descriptor, buffers, offset), os.fstat(descriptor).st_ino
-        seek = place != (file, offset)
-        place, seeks = (file, offset + count), seeks + seek
-        time.sleep(max(0, start + 0.008 * seek + count / 200e6 - time.perf_counter()))
-    return count
-os.preadv = slow
-atexit.register(lambda: print(seeks))
-if sys.argv[1] == "read":
-    for path in sorted(Path(sys.argv[2]).iterdir()):
-        with open(path, "rb") as file:
-            slow(file.fileno(), [bytearray(path.stat().st_size)], 0)
-else:
-    from streampod.cli.main import main
-    main()
-"""
-
-
 def slow_disk(folder: Path) -> None:
     data, out = write_series(Wake(300, (1024, 1024)), folder / "wake-300"), folder / "out.pod"
     for arguments in (["read", data], ["run", data, "-o", out, "--overwrite", "-q"]):
-        run = measure([sys.executable, "-c", SLOW_DISK, *arguments])
+        run = measure([sys.executable, Path(__file__).with_name("slow_disk.py"), 0.008, *arguments])
         print(f"{arguments[0]}, 300 files of 4 MB on a simulated disk: {run.seconds:.1f} s, {run.output.strip()} seeks")
 
 

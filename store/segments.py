@@ -83,7 +83,7 @@ def write_segment(
     name = f"{int(ledger['row'].min()):09d}-{unique_name()}{SUFFIX}"
 
     def pieces() -> Iterator[bytes]:
-        yield from (chunk.content for chunk in chunks)
+        yield from (bytes(chunk.content) for chunk in chunks)  # which may fetch it from a scratch file
         yield tables + trailer + crc
         handed_over()
 

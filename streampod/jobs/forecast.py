@@ -24,7 +24,7 @@ from streampod.store.forest import Forest
 
 _LEAST_SAMPLE, _MOST_SAMPLE = 5, 32  # snapshots that `plan` reads, up to three times over
 _SAMPLING_SECONDS = 2.0  # for each of those
-_STORED_SAMPLES = 16, 128, 512  # of the store, in turn, while most modes seem to be needed
+_STORED_SAMPLES = 16, 128, 512  # of the store, in turn, while they seem too few to show the rank
 _FEW_SNAPSHOTS = 64
 _COSTLY_VALUES = 1 << 24
 _START_SECONDS, _INPUT_SECONDS, _WRITE_RATE = 0.7, 3e-4, 5e8  # of a job, of each input, and bytes a second
@@ -109,11 +109,14 @@ def _multiply_adds_a_second() -> float:
     return len(matrix) ** 3 / fastest
 
 
-def warn_of_many_modes(trees: Forest, order: Ints, settings: Settings, context: Context) -> None:
-    """If `error` will take most of them. `trees` are the stored snapshots in an orthonormal basis."""
-    count = len(trees)
+def foresee_rank(trees: Forest, order: Ints, settings: Settings, context: Context) -> int:
+    """A guess at the rank that `error` alone will take, or 0. If that is most of the modes, the user is told.
+
+    `trees` are the stored snapshots in an orthonormal basis.
+    """
+    count, rank = len(trees), 0.0
     if settings.modes is not None or settings.error is None or count < _FEW_SNAPSHOTS:
-        return
+        return 0
 
     def gram_of(places: Ints) -> Floats:
         rows = order[places]
@@ -124,9 +127,11 @@ def warn_of_many_modes(trees: Forest, order: Ints, settings: Settings, context: 
         try:
             rank = guess_rank(gram_of, count, sample, settings.center, _truncated_share(settings))
         except BudgetError:  # the next stage names a cap that serves it too
-            return
-        if 2 * rank <= count:
-            return
+            return 0
+        if 2 * rank <= (count if count <= costs.ALWAYS_FORMED else sample):  # only a long series has a choice of solver
+            break
+    if 2 * rank <= count:
+        return math.ceil(rank)
     say = context.reporter.notice if trees.blocks * trees.size >= _COSTLY_VALUES else context.reporter.hint
     say(
         f"{option('error', settings.error)} will probably take most of the modes of these {count:,} "
@@ -134,3 +139,4 @@ def warn_of_many_modes(trees: Forest, order: Ints, settings: Settings, context: 
         f"for noise and turbulence. If the leading ones will do, {option('modes', 20)} is quicker and takes less disk; "
         "it keeps the snapshots that are stored."
     )
+    return math.ceil(rank)

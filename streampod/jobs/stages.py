@@ -9,7 +9,7 @@ from streampod.core.settings import Settings
 from streampod.core.trees import AnySeries
 from streampod.jobs.accuracy import finer_tolerance, require_certifiable
 from streampod.jobs.compress import compress
-from streampod.jobs.forecast import warn_of_many_modes
+from streampod.jobs.forecast import foresee_rank
 from streampod.jobs.overlap import correlating_meanwhile
 from streampod.jobs.publish import publish
 from streampod.jobs.snapshots import Snapshots
@@ -46,8 +46,8 @@ def run_stages(job: Job, context: Context) -> float | None:
     if not on_root(lambda: solution.exists):
         # 2. Correlate, unless passes over the store are cheaper.
         orthonormal, totals = stored.orthonormal(snapshots.trees, context), snapshots.totals
-        on_root(lambda: warn_of_many_modes(orthonormal, order, settings, context.alone()))
-        matrix = stored.gram_matrix(orthonormal, math.fsum(totals.energy), most_modes(settings), context)
+        likely = on_root(lambda: foresee_rank(orthonormal, order, settings, context.alone()))
+        matrix = stored.gram_matrix(orthonormal, math.fsum(totals.energy), most_modes(settings) or likely // 2, context)
 
         # 3. Solve.
         with solving_stage(matrix, context):
@@ -59,7 +59,9 @@ def run_stages(job: Job, context: Context) -> float | None:
             require_certifiable(certificate, settings, context.reporter)
             on_root(snapshots.write_order)
             to_store = partial(_modes_to_store, job, snapshots)
-            matrix.lead(lambda: solve(matrix, certificate, basis, settings, order, solution, to_store, context.alone()))
+            matrix.lead(
+                lambda: solve(matrix, certificate, basis, settings, order, solution, to_store, likely, context.alone())
+            )
 
     # 4. Build the modes.
     solution = store_modes(basis, snapshots.trees, order, solution, context)

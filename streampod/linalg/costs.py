@@ -12,7 +12,8 @@ _PASSES = 2  # of a typical iteration that starts from a sketch
 _PAIR_COST = 0.45  # half of the products, mostly in integers
 _TILE_EDGE = 2048
 _PRODUCTS_WITH_TILES = 15 * 64  # vectors that an iteration from a random start multiplies
-_EIGENSOLVE = 10  # for each cube of a dense matrix's size
+_ORTHOGONALISING = 150  # for each row and pair of vectors, over a whole iteration
+_EIGENSOLVE = 6  # for each cube of a dense matrix's size
 
 
 def block_width(count: int) -> int:
@@ -25,8 +26,9 @@ def pass_cost(stored_values: int, vectors: int, dtype: np.dtype) -> float:
     return 2.0 * stored_values * (_DECODING + vectors * dtype.itemsize // 4)
 
 
-def iterating_cost(stored_values: int, count: int) -> float:
-    return stored_values * _DECODING + _PASSES * pass_cost(stored_values, block_width(count), np.dtype(np.float32))
+def iterating_cost(rows: int, stored_values: int, count: int) -> float:
+    passes = _PASSES * pass_cost(stored_values, block_width(count), np.dtype(np.float32))
+    return stored_values * _DECODING + passes + _ORTHOGONALISING * rows * count**2
 
 
 def products_cost(rows: int, stored_values: int, overlap: float) -> float:
@@ -40,7 +42,7 @@ def tile_iterating_cost(rows: int) -> float:
 
 def covariance_cost(rows: int, width: int) -> float:
     """For rows that all lie within `width` columns."""
-    return float(rows * width * (width + 3 * _DECODING) + _EIGENSOLVE * width**3)
+    return float(rows * width * (width // 2 + 3 * _DECODING) + _EIGENSOLVE * width**3)
 
 
 def combining_cost(stored_values: int, count: int) -> float:
@@ -53,7 +55,7 @@ def solving_cost(rows: int, stored_values: int, overlap: float, width: int, rank
     if rows <= ALWAYS_FORMED:
         return True, forming + whole
     forming += whole if 4 * rank > rows else tile_iterating_cost(rows) * max(1, rank / 200)
-    others = [covariance_cost(rows, width)] * (2 * width <= rows) + [iterating_cost(stored_values, rank)] * (
+    others = [covariance_cost(rows, width)] * (2 * width <= rows) + [iterating_cost(rows, stored_values, rank)] * (
         8 * rank <= rows
     )
     cheapest = min(forming, *others, math.inf)

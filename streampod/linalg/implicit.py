@@ -32,7 +32,7 @@ SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 _PASS_BYTES = 96 << 20  # for each thread; more makes a pass no faster
 _LEAST_SKETCH, _MOST_SKETCH = 1024, 8192  # columns
 _SKETCH_SHARE = 1 / 16  # of the values in a row
-_ROWS_BYTES = 8 << 20  # of dense rows at a time
+_ROWS_BYTES = 8 << 20  # of dense rows at a time, or more if memory is ample
 
 
 class ImplicitMatrix:
@@ -259,7 +259,7 @@ class ImplicitMatrix:
         """The forest as a dense matrix with a column for each value of `keys`, a run of rows at a time."""
         size, (part,) = self.forest.size, self.forest.part_blocks
         width = len(keys) * size
-        count = max(1, _ROWS_BYTES // (8 * width))
+        count = max(1, max(_ROWS_BYTES, min(6 * _ROWS_BYTES, self._context.budget.spare() // 8)) // (8 * width))
         buffer = np.empty(count * width)
         for start in range(0, self.size, count):
             self._context.reporter.tick()
@@ -292,7 +292,7 @@ def open_matrix(forest: Forest, energy: float, most_vectors: int | None, folder:
         load_kernels()
         tiles = folder if may_write_matrix(rows, forest.disk_bytes()) else None
         implicit = ImplicitMatrix(forest, context, energy, tiles=tiles, sketched=True)
-        iterating = costs.iterating_cost(implicit.stored_values, most_vectors or 1)
+        iterating = costs.iterating_cost(rows, implicit.stored_values, most_vectors or 1)
         if not tiles or context.ranks.on_root(lambda: iterating < implicit.forming_cost()):
             return implicit
     return TiledMatrix(correlate(forest, folder, context), context)

@@ -27,6 +27,7 @@ class Goal(NamedTuple):
 
     wanted: Wanted
     most: int | None = None  # that `wanted` will ask for, if that is known
+    likely: int = 0  # else a guess at it
     needs_all_values: bool = False  # `wanted` must be shown the whole spectrum
     trace: float | None = None  # the sum of all eigenvalues, if `wanted` goes by that
     slack: Slack = Slack()

@@ -29,7 +29,7 @@ def solve_by_levels(
 ) -> Eigenpairs | None:
     """`matrix` is made of `implicit`. None if there is no room, or if it would cost more than `budget`."""
     most = affordable_count(implicit.size, implicit.stored_values, budget)
-    if (goal.most or 1) > most:
+    if (goal.most or 2 * goal.likely or 1) > most:
         return None
     if saved := _saved_start(goal.folder):
         implicit.drop_sketch()
@@ -138,7 +138,7 @@ def _half_step(values: Floats, vectors: Floats, residuals: Floats) -> tuple[Floa
 def affordable_count(rows: int, stored_values: int, budget: float) -> int:
     """The most vectors that an iteration finds for that."""
     count = rows // 8
-    while count and costs.iterating_cost(stored_values, count) > budget:
+    while count and costs.iterating_cost(rows, stored_values, count) > budget:
         count = count * 7 // 8
     return count
 

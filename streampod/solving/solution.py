@@ -161,11 +161,12 @@ def solve(
     order: Ints,
     solution: Solution,
     to_store: Callable[[int], int],
+    likely_rank: int,
     context: Context,
 ) -> None:
     """Find as many eigenpairs as the settings ask for, and write the solution. On one rank.
 
-    `to_store` says how many of that many modes should get trees.
+    `to_store` says how many of that many modes should get trees. `likely_rank` is a guess, or 0.
     """
     count, automatic = matrix.size, settings.modes == "auto"
 
@@ -181,9 +182,9 @@ def solve(
     values, vectors, left = Eigenpairs(np.zeros(1), np.zeros((count, 0)))
     if certificate.stored_energy > certificate.noise:
         goal = Goal(
-            wanted, most=most_modes(settings), needs_all_values=automatic, trace=certificate.stored_energy,
-            slack=certificate.iteration_slack, folder=solution.iteration_folder, later_bytes=later,
-            single_range=_SINGLE_RANGE, remedy=fewer_modes(),
+            wanted, most=most_modes(settings), likely=likely_rank, needs_all_values=automatic,
+            trace=certificate.stored_energy, slack=certificate.iteration_slack, folder=solution.iteration_folder,
+            later_bytes=later, single_range=_SINGLE_RANGE, remedy=fewer_modes(),
         )  # fmt: skip
         values, vectors, left = leading_eigenpairs(matrix, settings.center, goal, context)
     certificate = replace(certificate, iteration_energy=left.energy, iteration_noise=left.single_noise)

@@ -11,6 +11,9 @@ from numpy.typing import NDArray
 from streampod.core.arrays import Floats
 from streampod.sources.packing import Packing
 from streampod.sources.storage import Selection, Sliced, as_slice, tiles
+from streampod.store.kernels.jit import kernel
+from streampod.store.kernels.marks import inline_kernel
+from streampod.store.kernels.pointers import pointer
 
 _DEFLATE, _SHUFFLE = h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE
 _SMALLEST_CHUNK_BYTES = 1 << 13  # below this, Python's work for each chunk outweighs the gain
@@ -19,7 +22,29 @@ _SMALLEST_CHUNK_BYTES = 1 << 13  # below this, Python's work for each chunk outw
 def can_inflate(dataset: h5py.Dataset, filters: list[int]) -> bool:
     """Whether `Inflating` knows these filters, and would be faster than the library."""
     large = dataset.dtype.itemsize * math.prod(dataset.chunks) >= _SMALLEST_CHUNK_BYTES
-    return large and filters in ([_DEFLATE], [_SHUFFLE, _DEFLATE])
+    return large and dataset.dtype.itemsize in (1, 2, 4, 8) and filters in ([_DEFLATE], [_SHUFFLE, _DEFLATE])
+
+
+@inline_kernel
+def _pair(planes: Any, count: int, n: int) -> Any:
+    return np.int64(planes[n]) | np.int64(planes[n + count]) << 8
+
+
+@kernel
+def _unshuffle(planes: NDArray[np.uint8], out: NDArray[Any]) -> None:
+    """`out[n]` gets the two, four or eight bytes `planes[:, n]`, lowest first."""
+    count = len(out)
+    first, target = pointer(planes, 0), pointer(out, 0)
+    if len(planes) == 2:
+        for n in range(count):
+            target[n] = _pair(first, count, n)
+    elif len(planes) == 4:
+        for n in range(count):
+            target[n] = _pair(first, count, n) | _pair(first, count, n + 2 * count) << 16
+    else:
+        for n in range(count):
+            low = _pair(first, count, n) | _pair(first, count, n + 2 * count) << 16
+            target[n] = low | (_pair(first, count, n + 4 * count) | _pair(first, count, n + 6 * count) << 16) << 32
 
 
 class Inflating(Sliced):
@@ -31,7 +56,9 @@ class Inflating(Sliced):
         super().__init__(dataset, dataset.chunks)
         self._identifier = dataset.id
         self._dtype = dataset.dtype
-        self._shuffled = _SHUFFLE in filters
+        self._shuffled = _SHUFFLE in filters and self.itemsize > 1
+        if self._shuffled:  # loads the kernel, before any plan measures the memory
+            _unshuffle(np.empty((self.itemsize, 0), np.uint8), np.empty(0, f"<u{self.itemsize}"))
 
     def read(self, selection: Selection, out: Floats, packing: Packing) -> None:
         for place, part in tiles(selection, self.chunks):
@@ -55,11 +82,10 @@ class Inflating(Sliced):
             return None
         count = math.prod(self.chunks)
         try:
-            data = np.frombuffer(deflate.zlib_decompress(stored, count * self.itemsize), np.uint8)
+            data: NDArray[Any] = np.frombuffer(deflate.zlib_decompress(stored, count * self.itemsize), np.uint8)
         except deflate.DeflateError:
             return None
         if self._shuffled:
-            planes, data = data.reshape(self.itemsize, count), np.empty((count, self.itemsize), np.uint8)
-            for byte, plane in enumerate(planes):
-                data[:, byte] = plane
+            planes, data = data.reshape(self.itemsize, count), np.empty(count, f"<u{self.itemsize}")
+            _unshuffle(planes, data)
         return data.view(self._dtype).reshape(self.chunks)
