@@ -118,12 +118,15 @@ def foresee_rank(trees: Forest, order: Ints, settings: Settings, context: Contex
     if settings.modes is not None or settings.error is None or count < _FEW_SNAPSHOTS:
         return 0
 
-    def gram_of(places: Ints) -> Floats:
-        rows = order[places]
-        sample, ranks = trees.subset(np.sort(rows)), np.argsort(np.argsort(rows))
-        return cross(sample, sample, context)[np.ix_(ranks, ranks)]
+    known: dict[bytes, Floats] = {}  # the bursts come up again
 
-    for sample in sorted({min(size, max(_STORED_SAMPLES[0], count // 8)) for size in _STORED_SAMPLES}):
+    def gram_of(places: Ints) -> Floats:
+        if (name := places.tobytes()) not in known:
+            sample, ranks = trees.subset(np.sort(order[places])), np.argsort(np.argsort(order[places]))
+            known[name] = cross(sample, sample, context)[np.ix_(ranks, ranks)]
+        return known[name]
+
+    for sample in sorted({min(size, max(_STORED_SAMPLES[0], count // 20)) for size in _STORED_SAMPLES}):
         try:
             rank = guess_rank(gram_of, count, sample, settings.center, _truncated_share(settings))
         except BudgetError:  # the next stage names a cap that serves it too

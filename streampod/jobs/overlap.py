@@ -26,7 +26,8 @@ from streampod.stored.series import StoredSeries
 
 _WATCH_SECONDS = 0.25
 _IDLE_CORES = 0.6  # from which there is time for it
-_LEAST_STEP, _MOST_STEP = 1 / 16, 1 / 4  # of the snapshots. Each step decodes all earlier ones again.
+_LEAST_STEP, _MOST_STEP = 1 / 10, 1 / 4  # of the snapshots. Each step decodes all earlier ones again.
+_DECODING_ROWS = 120  # a step's products with that many new rows take as long as that decoding
 _LEAST_COST = 1e10  # below which it would save nothing worth the tiles' files
 _INPUT_SHARE = 1 / 32  # what tiles may take that a solve by levels would do without
 
@@ -68,6 +69,7 @@ class _Follower:
     reading_ended: threading.Event
     ended: threading.Event
     reached: int = 0  # rows whose tiles are made, or under way
+    pace: float = 0.0  # of the last step: its seconds for each pair of rows
 
     @property
     def is_near_the_end(self) -> bool:
@@ -85,15 +87,19 @@ class _Follower:
         if not self._await_idle_cores():
             return
         give_way()
-        count, tried = len(self.rows), 0.0
-        self.reached = finished_rows(self.stored.correlation_folder, self.rows)
-        while not self.reading_ended.is_set():
-            if self.stage.share >= max(tried + _LEAST_STEP / 4, self.reached / count + _LEAST_STEP):
-                tried = self.stage.share
-                if self._step():
-                    tried = 0.0
-                    continue
-            self.reading_ended.wait(_WATCH_SECONDS / 5)
+        self.reached, tried = finished_rows(self.stored.correlation_folder, self.rows), 0.0
+        while not self.reading_ended.wait(_WATCH_SECONDS / 5):
+            share = self.stage.share
+            if share >= max(tried + _LEAST_STEP / 8, self.reached / len(self.rows) + _LEAST_STEP) and self._is_time():
+                tried = 0.0 if self._step() else share
+
+    def _is_time(self) -> bool:
+        """The last step should end with the reading, and none should start that would leave its work to the end."""
+        stage, whole = self.stage, self.stage.share * len(self.rows)
+        left = (time.monotonic() - stage.started) * (stage.total - stage.done) / max(1, stage.done - stage.skipped)
+        decoding = self.pace * whole * _DECODING_ROWS
+        step = decoding + self.pace * whole * min(whole - self.reached, _MOST_STEP * len(self.rows))
+        return left >= decoding and not 1.1 * step < left < 2.2 * step
 
     def _await_idle_cores(self) -> bool:
         """False if the reading ends first."""
@@ -111,11 +117,12 @@ class _Follower:
         stored, basis, count = self.stored, self.stored.basis, len(self.rows)
         is_whole = stored_parts(stored.snapshots_folder, int(self.rows[-1]) + 1, basis.parts)[self.rows].all(axis=1)
         whole = min(int(np.argmin(np.append(is_whole, False))), self.reached + int(_MOST_STEP * count))
-        if whole - self.reached < max(1, _LEAST_STEP * count):
+        if whole - self.reached < max(1, _LEAST_STEP / 2 * count):
             return False
         trees = Forest(stored.snapshots_folder, basis.block_size, self.rows[:whole])
         if costs.products_cost(count, trees.blocks * trees.size * count // whole, 1.0) < _LEAST_COST:
             return False
-        self.reached = whole
+        pairs, start, self.reached = whole * (_DECODING_ROWS + whole - self.reached), time.monotonic(), whole
         correlate(trees, stored.correlation_folder, self.context)
+        self.pace = (time.monotonic() - start) / pairs
         return True

@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -40,9 +41,10 @@ def take_census(
     totals: list[float] = []
     listed: list[Ints] = []
 
-    def add(worker: PassWorker, group: Group, sums: KeySums) -> None:
+    def add(in_place: bool, worker: PassWorker, group: Group, sums: KeySums) -> None:
         squares = np.zeros(len(group.blocks.steps))
-        sketched = np.zeros((len(squares), columns.width), np.float32)
+        in_place = in_place and not sums.is_rest
+        sketched = sketch[group.rows] if in_place else np.zeros((len(squares), columns.width), np.float32)
         places, signs = columns.of(group.part, group.keys)
         batch = np.empty((max(2, _BATCH_VALUES // size), size))
         block_products.add_to_census(
@@ -52,11 +54,13 @@ def take_census(
         if not sums.is_rest:  # else these keys were counted with the run that had no room for them
             with adding:
                 diagonal[group.rows] += squares
-                sketch[group.rows] += sketched
+                if not in_place:
+                    sketch[group.rows] += sketched
             note(len(group.entries))
 
     def work(team: Team, span: Span) -> None:
-        for _, sums in team.runs(span, (size,), _DOUBLE, 4 * columns.width + 8, add, with_all_keys=True):
+        row_bytes, add_group = 8 + 4 * columns.width, partial(add, team.shares_rows or plan.workers == 1)
+        for _, sums in team.runs(span, (size,), _DOUBLE, row_bytes, add_group, with_all_keys=True):
             column_sums = sums.values[: len(sums.keys)].reshape(-1)
             with adding:
                 if team.is_first:

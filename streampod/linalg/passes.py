@@ -91,6 +91,7 @@ class Team:
         context: Context | None = None,
     ) -> None:  # fmt: skip
         self.forest, self._plan, self._check_stop, self._context = forest, plan, check_stop, context
+        self.shares_rows = context is not None  # so no two workers are at the same rows
         self.is_first = context is None or context.ranks.is_root  # of the ranks that get the same sums
         self._workers = [PassWorker(plan) for _ in range(plan.workers if context else 1)]
         self._pieces: list[list[Slice]] = []  # of the present run, for each worker

@@ -12,7 +12,7 @@ GramOf = Callable[[Ints], Floats]
 
 _FULL = 0.6  # of a sample: if it takes more modes, the series may take many more than the sample shows
 _MOST_EXTRAPOLATED = 6  # times the sample
-_LONGEST_BURST = 32
+_LONGEST_BURST = 16
 
 
 def guess_rank(gram_of: GramOf, count: int, sample: int, centre: bool, share: float) -> float:
