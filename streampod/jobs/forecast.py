@@ -52,9 +52,11 @@ def forecast(series: AnySeries, settings: Settings, sampled: Sampled, context: C
     rank = min(_guess_from_inputs(series, settings, sampled), values, count - settings.center)
     # Modes hold every block that any snapshot holds, which is about the mean of one snapshot's and of the grid's.
     row_values = max(1, sampled.stored_values // count)
-    mode_values = min(sampled.stored_values, values, round(math.sqrt(row_values * values)))
+    mode_values = max(1, min(sampled.stored_values, values, round(math.sqrt(row_values * values))))
     stored = modes_to_store(rank, min(sampled.stored_values, values), input_bytes)
-    is_formed, cost = costs.solving_cost(count, sampled.stored_values, row_values / mode_values, mode_values, rank)
+    is_formed, cost = costs.solving_cost(
+        count, sampled.stored_values, min(1, row_values / mode_values), mode_values, rank
+    )
     cost += costs.combining_cost(sampled.stored_values, stored + 1)
     tiles = matrix_bytes(count) if is_formed and may_write_matrix(count, sampled.store_bytes) else 0
     disk = sampled.store_bytes + tiles + round(MODE_VALUE_BYTES * mode_values * (stored + 1)) + _SMALL_FILES
