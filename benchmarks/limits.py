@@ -2,9 +2,7 @@
 
 import argparse
 import json
-import os
 import shutil
-import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -62,9 +60,9 @@ def large_snapshots(folder: Path) -> Iterator[Row]:
 
 
 def many_snapshots(folder: Path) -> Iterator[Row]:
-    yield job("8,000 x 256² wake (C on disk)", one_file(folder / "8000.h5", Wake(8000, (256, 256))), folder, "400M")
+    yield job("8,000 x 256² wake", one_file(folder / "8000.h5", Wake(8000, (256, 256))), folder, "400M")
     data = one_file(folder / "30000.h5", Wake(30_000, (128, 128), smallest=0.03))
-    yield job("30,000 x 128² wake (C never formed)", data, folder, "400M")
+    yield job("30,000 x 128² wake", data, folder, "400M")
 
 
 def long_series(folder: Path) -> Iterator[Row]:
@@ -104,18 +102,6 @@ def grid_size(folder: Path) -> Iterator[Row]:
         yield job(f"100 x {edge}² wake", data, folder, "384M")
 
 
-def ranks(folder: Path) -> Iterator[Row]:
-    data, cores = write_series(Noise(600, (1024, 1024)), folder / "noise-600"), sorted(os.sched_getaffinity(0))
-    set_cache(data, warm=True)
-    mpiexec = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-    for title, launcher, threads in (
-        ("600 x 1024² noise, one core", ["taskset", "-c", cores[0]], 1),
-        ("the same, 2 threads", [], 2),
-        ("the same, 2 ranks (peak of one)", [mpiexec, "-n", 2], 1),
-    ):
-        yield job(title, data, folder, "1G", "--threads", threads, launcher=launcher)
-
-
 JOBS = {
     function.__name__.replace("_", "-"): function
     for function in (
@@ -127,7 +113,6 @@ JOBS = {
         time_chunks,
         many_files,
         grid_size,
-        ranks,
     )
 }
 

@@ -14,6 +14,7 @@ from oracle import COMMAND, check_against_svd, waves
 import streampod
 from streampod.linalg import costs
 from streampod.linalg.implicit import ImplicitMatrix
+from streampod.solving import levels
 
 COUNT, SHAPE = 600, (40, 48)
 MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
@@ -61,7 +62,28 @@ def finest_level(seed):
     return series
 
 
+def eddies(seed):
+    """As turbulence has them: the smaller, the weaker and the shorter-lived."""
+    random, shape = np.random.default_rng(seed), (64, 96)
+    k = np.hypot(*np.meshgrid(*(np.fft.fftfreq(n, 1 / n) for n in shape), indexing="ij"))
+    waves, memory = np.fft.fft2(random.standard_normal((COUNT, *shape))), np.exp(-((k + 1) ** (2 / 3)) / 20)
+    for step in range(1, COUNT):
+        waves[step] = memory * waves[step - 1] + np.sqrt(1 - memory**2) * waves[step]
+    return np.fft.ifft2(waves * (4 + k**2) ** -1.0).real
+
+
+def hidden_modes(seed):
+    """Six modes on the finest level, each just strong enough for the leading twenty, and at a frequency of its own."""
+    series, (steps, y, x) = finest_level(seed), np.ogrid[:COUNT, : SHAPE[0], : SHAPE[1]]
+    for mode in range(6):
+        pattern = (-1.0) ** (x + y) * np.cos(np.pi * (mode + 1) * (x + 0.5) / SHAPE[1])
+        series = series + 0.5 * pattern * np.cos(2 * np.pi * (120 + mode) * steps / COUNT)
+    return series
+
+
 SERIES = {
+    "eddies": eddies,
+    "hidden modes": hidden_modes,
     "turbulence": lambda seed: turbulence(seed=seed),
     "flat": lambda seed: np.random.default_rng(seed).standard_normal((COUNT, *SHAPE)),
     "repeated": lambda seed: with_spectrum(np.repeat([3.0, 1.0, 0.3], [5, 40, 100]), seed),
@@ -105,6 +127,17 @@ def test_the_error_decides_the_rank(name, error, passes, out):
 def test_broadband_data_takes_a_few_passes_in_float32(passes, out):
     streampod.pod(turbulence(), out, center=True, modes=20)
     assert set(passes) == {"float32"} and len(passes) <= 5
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_one_pass_does_where_the_coarse_levels_decide_the_modes(seed, passes, out, monkeypatch):
+    half_steps, half_step = [], levels._half_step
+    monkeypatch.setattr(levels, "_half_step", lambda *given: half_steps.append(len(passes)) or half_step(*given))
+    monkeypatch.setattr(ImplicitMatrix, "_sketch_width", lambda _: 1536)
+    result = streampod.pod(series := eddies(seed), out, center=True, modes=6)
+    assert half_steps == [1]
+    check_against_svd(result, series, center=True)
+    assert np.allclose(result.eigenvalues[:6], eigenvalues_of(result.snapshots[:], True)[:6], rtol=2e-5, atol=0)
 
 
 @pytest.mark.parametrize("mean", [1, 3, 10, 14])
@@ -205,3 +238,23 @@ def test_the_least_cap(long_series):
     folder, alone, _ = long_series
     assert_keeps_the_least_cap("run", "u.npy", "-o", "capped", "--center", "--modes", "8", cwd=folder)
     assert np.allclose(streampod.open(folder / "capped").eigenvalues[:8], alone.eigenvalues[:8], rtol=2e-5, atol=0)
+
+
+def test_ranks_agree_on_runs_that_end_sooner(long_series):
+    """With room for the sums of a few keys only, and rows that hold different ones."""
+    folder, _, series = long_series
+    halves = (np.arange(len(series)) < len(series) // 3)[:, None, None] == (np.arange(64) < 32)
+    np.save(folder / "halves.npy", series := series * halves)
+    code = """if True:
+        import dataclasses, streampod
+        from streampod.linalg import combination, implicit, plans
+        def tight(*given, **more):
+            return dataclasses.replace(plans.plan_pass(*given, **more), load_bytes=1 << 18, sums_bytes=1 << 16)
+        combination.plan_pass = implicit.plan_pass = tight
+        streampod.pod("halves.npy", "tight", center=True, modes=4, threads=2)
+    """
+    subprocess.run([MPIEXEC, "-n", "2", sys.executable, "-c", code], cwd=folder, check=True, timeout=300)
+    shared = streampod.open(folder / "tight")
+    rows, modes = (series - series.mean(axis=0)).reshape(len(series), -1), shared.modes[:].reshape(4, -1)
+    assert abs(modes @ modes.T / 4096 - np.eye(4)).max() < 1e-5
+    assert np.allclose(np.mean((rows @ modes.T / 4096) ** 2, axis=0), shared.eigenvalues[:4], rtol=1e-4)

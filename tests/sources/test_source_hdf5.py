@@ -68,11 +68,11 @@ def test_files_of_one_size_with_other_metadata_are_not_taken_for_alike(tmp_path)
         {},
         {"chunks": (1, 8, 8)},
         {"chunks": (2, 40, 30), "compression": "gzip"},
-        {"chunks": (5, 32, 32), "compression": "gzip", "shuffle": True},
+        {"chunks": (5, 47, 37), "compression": "gzip", "shuffle": True},
         {"chunks": (1, 64, 64), "compression": "lzf", "fletcher32": True},
     ],
 )
-@pytest.mark.parametrize("dtype", ["<f4", ">f8", "u2"])
+@pytest.mark.parametrize("dtype", ["<f4", ">f8", "u2", "u1"])
 def test_one_dataset_in_any_storage(tmp_path, storage, dtype):
     values = sample((5, 70, 90), dtype)
     with h5py.File(tmp_path / "u.h5", "w", userblock_size=512) as file:

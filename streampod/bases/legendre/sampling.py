@@ -42,7 +42,7 @@ def sample_series(series: Series, bare: Preprocessing, centred: bool, tolerance:
                 reading = time.thread_time() - busy
                 waiting = max(0.0, time.perf_counter() - start - reading)
                 values[~np.isfinite(values)] = 0
-                if centred and not brick.reference.size:
+                if centred and len(snapshots) > 1 and not brick.reference.size:
                     brick = brick._replace(reference=bare.flatten(values[0], brick.box), plain=False)
                     continue
                 values, start = np.repeat(values, batch, axis=0) if batch > 1 else values, time.perf_counter()
