@@ -142,6 +142,32 @@ def check_segment(path: Path) -> None:
             check_chunk(path, bytes_at(file.fileno(), length, offset), crc, row)
 
 
+class _Commit(threading.Thread):
+    """One segment on its way to the disk. An executor would refuse work once the main thread has ended."""
+
+    def __init__(self, folder: Path, size: int) -> None:
+        super().__init__()
+        self._folder, self._size = folder, size
+        self._chunks: list[Chunk] = []
+        self.units: list[tuple[list[Chunk], Table]] = []
+        self.bytes, self.deadline = 0, time.monotonic() + COMMIT_SECONDS
+        self.handed_over = threading.Event()  # the chunks no longer take memory
+        self.failure: BaseException | None = None
+
+    def run(self) -> None:
+        try:
+            ledger = np.frombuffer(b"".join(bytes(ledger) for _, ledger in self.units), LEDGER)
+            self._chunks, self.units = [chunk for chunks, _ in self.units for chunk in chunks], []
+            write_segment(self._folder, self._size, self._chunks, ledger, handed_over=self._free)
+        except BaseException as failure:
+            self.failure = failure
+            self._free()
+
+    def _free(self) -> None:
+        self._chunks.clear()
+        self.handed_over.set()
+
+
 class SegmentWriter:
     """Gathers finished units from any thread, and commits them when enough bytes or seconds have gone by.
 
@@ -152,55 +178,36 @@ class SegmentWriter:
     def __init__(self, folder: Path, size: int, segment_bytes: int) -> None:
         self.folder, self.size, self._segment_bytes = folder, size, segment_bytes
         self._gathering = threading.Lock()
-        self._commits: list[threading.Thread] = []  # an executor would refuse work once the main thread has ended
-        self._handed_over = threading.Event()  # the last segment no longer takes memory
-        self._failure: BaseException | None = None
-        self._start_segment()
-
-    def _start_segment(self) -> None:
-        self._chunks: list[Chunk] = []
-        self._ledgers: list[Table] = []
-        self._bytes = 0
-        self._deadline = time.monotonic() + COMMIT_SECONDS
+        self._next = _Commit(folder, size)
+        self._under_way: list[_Commit] = []
 
     def add(self, chunks: Iterable[Chunk], ledger: Table) -> None:
+        listed = list(chunks)
+        size = sum(len(chunk.content) + CHUNK_OVERHEAD for chunk in listed) + 4 * ledger.nbytes + CHUNK_OVERHEAD
         with self._gathering:
-            for chunk in chunks:
-                self._chunks.append(chunk)
-                self._bytes += len(chunk.content) + CHUNK_OVERHEAD
-            self._ledgers.append(ledger)
-            self._bytes += 4 * ledger.nbytes + CHUNK_OVERHEAD
-            is_due = time.monotonic() >= self._deadline
-            if self._failure or is_due or self._bytes >= self._segment_bytes:
-                self._await_commits(but_the_last=not is_due)  # everyone waits meanwhile
-                self._handed_over = threading.Event()
-                commit = threading.Thread(target=self._write, args=(self._chunks, self._ledgers, self._handed_over))
-                commit.start()
-                self._commits.append(commit)
-                self._start_segment()
+            segment = self._next
+            segment.units.append((listed, ledger))
+            segment.bytes += size
+            is_due = time.monotonic() >= segment.deadline or any(other.failure for other in self._under_way)
+            if is_due or segment.bytes >= self._segment_bytes:
+                self._await_commits(leaving=0 if is_due else 1)  # everyone waits meanwhile
+                # In this order an interrupt may lose the segment, but can never have it written twice.
+                self._next = _Commit(self.folder, self.size)
+                self._under_way.append(segment)
+                segment.start()
 
-    def _write(self, chunks: list[Chunk], ledgers: list[Table], handed_over: threading.Event) -> None:
-        def free() -> None:
-            chunks.clear()
-            handed_over.set()
-
-        try:
-            ledger = np.frombuffer(b"".join(map(bytes, ledgers)), LEDGER)
-            write_segment(self.folder, self.size, chunks, ledger, handed_over=free)
-        except BaseException as failure:
-            self._failure = self._failure or failure
-            free()
-
-    def _await_commits(self, but_the_last: bool = False) -> None:
-        """Raises what they raised, once."""
-        if self._commits:
-            self._handed_over.wait()
-        while len(self._commits) > (but_the_last and not self._failure):
-            self._commits[0].join()
-            del self._commits[0]
-        if failure := self._failure if not self._commits else None:
-            self._failure = None
-            raise failure
+    def _await_commits(self, leaving: int = 0) -> None:
+        """The last `leaving` need only have handed their chunks over. Raises what a finished one raised, once."""
+        started = [segment for segment in self._under_way if segment.ident is not None]
+        for segment in started:
+            segment.handed_over.wait()
+        finished = started[: max(0, len(started) - leaving)]
+        for segment in finished:
+            segment.join()
+        self._under_way = started[len(finished) :]
+        for segment in finished:
+            if segment.failure:
+                raise segment.failure
 
     def __enter__(self) -> "SegmentWriter":
         return self
@@ -208,6 +215,7 @@ class SegmentWriter:
     def __exit__(self, *_: object) -> None:
         """Finished units are committed also when the job fails or is stopped."""
         self._await_commits()
-        if self._ledgers:
-            self._write(self._chunks, self._ledgers, threading.Event())
-        self._await_commits()
+        if (last := self._next).units:
+            last.run()
+            if last.failure:
+                raise last.failure

@@ -25,6 +25,7 @@ from streampod.store.forest import Forest
 _LEAST_SAMPLE, _MOST_SAMPLE = 5, 32  # snapshots that `plan` reads, up to three times over
 _SAMPLING_SECONDS = 2.0  # for each of those
 _STORED_SAMPLES = 16, 128, 512  # of the store, in turn, while they seem too few to show the rank
+_LARGEST = 1e100  # times the first sample: a later value counts for no more
 _FEW_SNAPSHOTS = 64
 _COSTLY_VALUES = 1 << 24
 _START_SECONDS, _INPUT_SECONDS, _WRITE_RATE = 0.7, 3e-4, 5e8  # of a job, of each input, and bytes a second
@@ -76,9 +77,10 @@ def _guess_from_inputs(series: AnySeries, settings: Settings, sampled: Sampled) 
     if most := most_modes(settings):
         return most
     ends = np.cumsum([source.steps for source in series.inputs])
-    count = int(ends[-1])
+    count, scale = int(ends[-1]), 0.0
 
     def gram_of(places: Ints) -> Floats:
+        nonlocal scale
         indices = np.searchsorted(ends, places, "right").tolist()
         steps = (
             place - int(ends[n]) + series.inputs[n].steps for place, n in zip(places.tolist(), indices, strict=True)
@@ -88,10 +90,10 @@ def _guess_from_inputs(series: AnySeries, settings: Settings, sampled: Sampled) 
             return np.empty((0, 0))
         if settings.center:  # now, since a large mean would cost the products their digits
             folded -= folded.mean(axis=0)
-        folded /= scale.setdefault(0, float(abs(folded).max()) or 1.0)
+        scale = scale or float(abs(folded).max()) or 1.0  # of the first sample, which keeps the squares within range
+        folded = np.clip(folded, -_LARGEST * scale, _LARGEST * scale) / scale
         return folded @ folded.T
 
-    scale: dict[int, float] = {}  # of the first sample, which keeps the squares within range
     affordable = int(_SAMPLING_SECONDS / max(sampled.fold_seconds, 1e-6))
     sample = max(_LEAST_SAMPLE, min(_MOST_SAMPLE, count // 8, affordable))
     # For `auto`, the samples cannot show the noise level; the default error stands in for it.

@@ -68,8 +68,8 @@ def combine(
 
 def _covered(folder: Path) -> list[Span]:
     covered = []
-    for path in repeating_segments([folder / name for name in segment_names(folder)]):
-        raise DamageError(path, REPEATS)
+    if repeating := repeating_segments([folder / name for name in segment_names(folder)]):
+        raise DamageError(repeating[0], REPEATS)
     for name in segment_names(folder):
         entries = read_tables(folder / name).ledger[["part", "first_key", "end_key"]].tolist()
         covered += [(spans.position(part, first), spans.position(part, end)) for part, first, end in entries]
@@ -109,7 +109,8 @@ class TreeSums:
 
     def tree(self, number: int, last: bool = False) -> tuple[Ints, Floats]:
         """The keys and values of one tree. After the `last` that is asked for, the memory of all is freed."""
-        for row in np.flatnonzero(self._weights[:, number]).tolist() if self._are_copies else ():
+        if self._are_copies and self._weights[:, number].any():
+            row = int(np.argmax(self._weights[:, number] != 0))
             keys, values = self._forest.tree(row, self._part)
             values *= self._weights[row, number]
             return keys, values

@@ -25,12 +25,15 @@ def least_dense_bytes(size: int) -> int:
 
 
 def dense_eigenpairs(full: Floats, wanted: Wanted, context: Context) -> Eigenpairs:
-    """Overwrites `full`. LAPACK's driver for all vectors needs four more such matrices, the lean way a single one."""
+    """Reads the upper triangle of `full`, and overwrites it.
+
+    LAPACK's driver for all vectors needs four more such matrices, the lean way a single one.
+    """
     size = len(full)
     if size > _LEAN_SIZE or _dense_bytes(size, lean=False) - full.nbytes > context.budget.spare():
         return _by_tridiagonal(full, wanted, context)
     with blas_threads(context.threads if size > _THREADED_SIZE else 1):
-        values, vectors = context.watch(lambda: np.linalg.eigh(full))
+        values, vectors = context.watch(lambda: np.linalg.eigh(full, UPLO="U"))
     values = np.maximum(values[::-1], 0)
     kept = full.reshape(-1)[: size * _count(values, wanted)].reshape(size, -1)
     kept[...] = vectors[:, ::-1][:, : kept.shape[1]]
@@ -44,7 +47,7 @@ def _count(values: Floats, wanted: Wanted) -> int:
 
 
 def _by_tridiagonal(full: Floats, wanted: Wanted, context: Context) -> Eigenpairs:
-    """Makes only the wanted vectors, in the type of `full`. Of that, only the upper triangle is read."""
+    """Makes only the wanted vectors, in the type of `full`."""
     from scipy.linalg import LinAlgError, eigh_tridiagonal, get_lapack_funcs
 
     size, scale = len(full), float(abs(full.diagonal()).max()) or 1.0

@@ -69,7 +69,7 @@ class _Iteration:
         """None if far more vectors are wanted than `start` has, or the budget is spent."""
         goal, width, deadline = self.goal, start.vectors.shape[1], time.monotonic() + COMMIT_SECONDS
         noise, moved = goal.slack.single_noise if dtype == SINGLE else 0.0, 0.0
-        residuals: Floats | None = None
+        residuals: Floats | None = None  # of the pairs that sufficed, if they did so only after a half step
 
         def wanted(values: Floats) -> int | None:
             count = goal.wanted(np.append(values[0] - noise, values[1:]))  # as the bound will count that noise

@@ -17,7 +17,8 @@ from streampod.solving.lanczos import RitzPairs, Steering, lanczos, least_block_
 _FIRST_WIDTH = 32  # where the number of vectors is not known
 _RANDOM_COLUMNS = 4  # of the start, for what the sketch may have missed
 _MOST_PRODUCTS = 12  # once the sketch shows enough vectors
-_FINE_VECTORS, _FINE_PRODUCTS = 12, 4
+_FINE_VECTORS, _FINE_PRODUCTS, _FINE_MARGIN = 12, 5, 1.2  # so few products fall short of the eigenvalue
+_CONTAINED = 0.999  # of each vector of the whole sketch, in the span of the coarse levels' vectors
 _FAINT = 0.3  # of the last wanted eigenvalue: what the fine levels' largest may be, if they are to be left out
 
 
@@ -60,24 +61,26 @@ def start_from_sketch(
         return found and (*found, count)
 
     # The shared columns blur the vectors more than leaving them out does. But a mode may live there.
-    first, fine = random.standard_normal((matrix.size, width)), _fine_values(matrix, implicit, sketch, centre)
+    first, coarse = random.standard_normal((matrix.size, width)), None
     if goal.most and (found := solve(sketch.coarse, first.copy(), excess + sketch.fine.energy(centre))):
         values, vectors, count = found
-        last, unseen = values[count - 1], max(0.0, excess)
-        if count == goal.most and fine[0] + unseen <= _FAINT * last and values[-1] + fine[0] - fine[-1] <= last:
-            return Start(vectors, values[:count], sketch)
-        if vectors.shape == first.shape:
-            first = vectors + first * (1e-2 / np.sqrt(matrix.size))
+        last, lift = values[count - 1], _largest_fine_value(matrix, implicit, sketch, centre) + max(0.0, excess)
+        if count == goal.most and lift <= _FAINT * last:
+            coarse = Start(vectors, values[:count], sketch)
+            if values[-1] + lift <= last:  # by Weyl's inequality, nothing beyond the block can then rise among them
+                return coarse
         del found, vectors
     if not (found := solve(sketch, first, excess)):
         return None
     values, vectors, count = found
+    if coarse and np.square(coarse.vectors.T @ vectors[:, :count]).sum(axis=0).min() >= _CONTAINED:
+        return coarse
     vectors[:, -_RANDOM_COLUMNS:] = random.standard_normal((matrix.size, _RANDOM_COLUMNS)) / np.sqrt(matrix.size)
     return Start(vectors, values[:count])
 
 
-def _fine_values(matrix: Matrix, implicit: ImplicitMatrix, sketch: Sketch, centre: bool) -> Floats:
-    """Roughly, the largest eigenvalues of what the shared columns add to the matrix."""
+def _largest_fine_value(matrix: Matrix, implicit: ImplicitMatrix, sketch: Sketch, centre: bool) -> float:
+    """About the largest eigenvalue of what the shared columns add to the matrix."""
     nothing = replace(sketch, values=sketch.values[:, :0])
     block: Floats = np.random.default_rng(1).standard_normal((matrix.size, _FINE_VECTORS))
     for _ in range(_FINE_PRODUCTS):
@@ -86,4 +89,4 @@ def _fine_values(matrix: Matrix, implicit: ImplicitMatrix, sketch: Sketch, centr
             block = matrix.multiply(vectors)
         with implicit.standing_in(nothing):
             block -= matrix.multiply(vectors)
-    return np.linalg.eigvalsh(vectors.T @ block)[::-1]
+    return _FINE_MARGIN * float(np.linalg.norm(block - centre * block.mean(axis=0), 2))

@@ -64,3 +64,10 @@ def test_run_says_early_that_the_error_takes_most_modes(name, options, warns, tm
     said = streampod_command("run", tmp_path / "u.npy", "-o", out, *options).stderr
     assert ("most of the modes" in said) == warns
     assert not warns or said.index("--modes") < said.index("correlate")
+
+
+@pytest.mark.parametrize("size", [1e120, 1e200])
+def test_plan_passes_over_a_huge_value(size):
+    series = 1e-60 * noise()[:100]
+    series[50, 3, 3] = size
+    assert 0 < streampod.plan(series)["rank"] <= 100

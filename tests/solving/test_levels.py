@@ -140,6 +140,21 @@ def test_one_pass_does_where_the_coarse_levels_decide_the_modes(seed, passes, ou
     assert np.allclose(result.eigenvalues[:6], eigenvalues_of(result.snapshots[:], True)[:6], rtol=2e-5, atol=0)
 
 
+def test_a_mode_that_only_its_fine_part_lifts_among_the_leading_ones(passes, out):
+    """Other fine modes make a floor beneath it, which the coarse modes do not share."""
+    random, shape = np.random.default_rng(0), (128, 128)
+    times = orthonormal(random, COUNT, 66)
+    smooth = [np.polynomial.legendre.legvander(np.linspace(-1, 1, length), 5) for length in shape]
+    coarse = np.kron(*(np.linalg.qr(axis)[0] for axis in smooth)).T
+    fine = orthonormal(random, np.prod(shape), 31).T
+    fine = np.linalg.qr((fine - fine @ coarse.T @ coarse).T)[0].T
+    energies = np.concatenate([np.linspace(3, 1, 20), np.full(15, 0.81), [0.8]])
+    patterns = np.vstack([np.sqrt(energies)[:, None] * coarse, np.sqrt(0.08) * fine[1:]])
+    patterns[35] += np.sqrt(0.22) * fine[0]
+    result = streampod.pod(series := (times @ patterns).reshape(COUNT, *shape), out, modes=20)
+    assert passes and np.allclose(result.eigenvalues[:20], eigenvalues_of(series, False)[:20], rtol=1e-4, atol=0)
+
+
 @pytest.mark.parametrize("mean", [1, 3, 10, 14])
 def test_modes_beside_a_strong_mean_flow_are_orthonormal(mean, passes, out):
     series = with_spectrum(np.full(30, 200.0), 0) + np.random.default_rng(1).standard_normal((COUNT, *SHAPE)) + mean

@@ -1,5 +1,7 @@
 """The store against a dictionary of what was put in."""
 
+import threading
+
 import numpy as np
 import pytest
 
@@ -134,3 +136,20 @@ def test_a_newer_format_is_refused_by_name(tmp_path):
     root.write_text(root.read_text().replace('"format": 2', '"format": 3'))
     with pytest.raises(InputError, match="format version 3"):
         Folder(tmp_path).require_ours()
+
+
+@pytest.mark.parametrize("starts", [False, True])
+def test_a_commit_that_is_interrupted_is_never_written_twice(starts, tmp_path, monkeypatch):
+    start, one = threading.Thread.start, np.ones(1, np.int64)
+
+    def interrupted(thread):
+        if starts:
+            start(thread)
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt), SegmentWriter(tmp_path, 64, 1) as writer:
+        for row in range(2):
+            chunks = ChunkEncoder(64).encode(0, row, one, one, np.ones((1, 64)), np.ones(1))
+            writer.add(chunks, ledger_for(0, range(row, row + 1)))
+            monkeypatch.setattr(threading.Thread, "start", interrupted)
+    assert len(list(tmp_path.glob("*.seg"))) == Forest(tmp_path, 64, np.arange(2)).blocks == 1 + starts

@@ -9,7 +9,7 @@ import numpy as np
 
 from streampod.bases.folding import Folding
 from streampod.bases.legendre.bricks import TreeBricks
-from streampod.bases.legendre.coder import BadValues, BrickCoder, work_type
+from streampod.bases.legendre.coder import LARGEST_MAGNITUDE, BadValues, BrickCoder, work_type
 from streampod.bases.legendre.pilots import pilot_positions
 from streampod.bases.legendre.preprocessing import Preprocessing
 from streampod.bases.protocol import Sampled
@@ -83,5 +83,7 @@ def _fold(series: Series, bricks: TreeBricks, index: int, step: int) -> Floats |
         except InputError:
             return None
         values[~np.isfinite(values)] = 0
+        if float(abs(values).max()) >= LARGEST_MAGNITUDE:
+            return None
         folding.add(values, part)
     return folding.values
