@@ -37,6 +37,7 @@ class Sampled(NamedTuple):
 
     store_bytes: int
     stored_values: int
+    mode_values: int  # in the tree of one mode
     waiting_seconds: float  # for the device, in one pass
     working_seconds: float  # of one thread, to read and compress
     # From an input and a step to a short vector with nearly the snapshot's inner products, but for a factor.

@@ -46,14 +46,19 @@ def _truncated_share(settings: Settings) -> float:
     return max(math.sqrt(settings.error) - settings.store_tolerance, math.sqrt(settings.error) / 2) ** 2
 
 
+def left_out(settings: Settings) -> list[str]:
+    """The options that are given, and that the samples do not go through."""
+    return [
+        option(name) for name in ("weights", "mask", "scale", "anomaly", "detrend", "derive") if getattr(settings, name)
+    ]
+
+
 def forecast(series: AnySeries, settings: Settings, sampled: Sampled, context: Context) -> Forecast:
-    """Weights, scales and treatments are left out of the samples."""
     layout, count = series.layout, sum(source.steps for source in series.inputs)
     values, input_bytes = len(layout.fields) * math.prod(layout.shape), sum(source.size for source in series.inputs)
     rank = min(_guess_from_inputs(series, settings, sampled), values, count - settings.center)
-    # Modes hold every block that any snapshot holds, which is about the mean of one snapshot's and of the grid's.
     row_values = max(1, sampled.stored_values // count)
-    mode_values = max(1, min(sampled.stored_values, values, round(math.sqrt(row_values * values))))
+    mode_values = max(1, min(sampled.mode_values, values))
     stored = modes_to_store(rank, min(sampled.stored_values, values), input_bytes)
     is_formed, cost = costs.solving_cost(
         count, sampled.stored_values, min(1, row_values / mode_values), mode_values, rank
@@ -70,7 +75,7 @@ def forecast(series: AnySeries, settings: Settings, sampled: Sampled, context: C
     reading, solving = max(working, sampled.waiting_seconds), cost / (_multiply_adds_a_second() * cores)
     if is_formed and context.ranks.size == 1:  # the correlation overlaps a slow read
         solving = max(solving / 3, solving - (reading - working))
-    return Forecast(rank, tiles, disk, _START_SECONDS + (1 + settings.needs_statistics) * reading + solving)
+    return Forecast(rank, tiles, disk, float(_START_SECONDS + (1 + settings.needs_statistics) * reading + solving))
 
 
 def _guess_from_inputs(series: AnySeries, settings: Settings, sampled: Sampled) -> int:

@@ -11,7 +11,7 @@ from streampod.core.settings import Settings
 from streampod.core.trees import AnySeries
 from streampod.core.wording import count_text, duration_text, shape_text, size_text
 from streampod.errors import BudgetError
-from streampod.jobs.forecast import Forecast, forecast
+from streampod.jobs.forecast import Forecast, forecast, left_out
 from streampod.linalg import costs, implicit
 from streampod.linalg.plans import least_product_bytes
 from streampod.runtime.budget import DRIFT, Budget
@@ -101,10 +101,10 @@ def plan_job(
         "store_bytes": sampled and sampled.store_bytes,
     }
     plan |= ahead._asdict() if ahead else dict.fromkeys(Forecast._fields) | {"correlation_bytes": 0}
-    return plan | {"description": _describe(plan)}
+    return plan | {"description": _describe(plan, left_out(settings))}
 
 
-def _describe(plan: dict[str, Any]) -> list[str]:
+def _describe(plan: dict[str, Any], unsampled: list[str]) -> list[str]:
     ends = plan["first_input"] + (f" ... {os.path.basename(plan['last_input'])}" if plan["inputs"] > 1 else "")
     ranks = f" on each of {plan['ranks']} ranks" if plan["ranks"] > 1 else ""
     lines = [
@@ -125,4 +125,6 @@ def _describe(plan: dict[str, Any]) -> list[str]:
             f"{size_text(plan['store_bytes'])}",
             f"duration  about {duration_text(plan['seconds'])}",
         ]
+        if unsampled:
+            lines.append(f"caution   these guesses leave out {' and '.join(unsampled)}, and so may be far too low")
     return lines

@@ -12,14 +12,16 @@ GramOf = Callable[[Ints], Floats]
 
 _FULL = 0.6  # of a sample: if it takes more modes, the series may take many more than the sample shows
 _MOST_EXTRAPOLATED = 6  # times the sample
+_LEAST_SAMPLE = 4  # that has two halves to compare
+_MODES_FOR_A_SNAPSHOT = 0.45  # that span as much as it does, if the spectrum falls as a power
 _LONGEST_BURST = 16
 
 
 def guess_rank(gram_of: GramOf, count: int, sample: int, centre: bool, share: float) -> float:
     """The modes that lose no more than `share` of the energy of `count` snapshots. It asks for up to three `sample`s.
 
-    Snapshots spread over the series show a low rank as it is. Otherwise the rank grows with the series, at the rate
-    that a burst of snapshots shows.
+    Snapshots spread over the series show a low rank as it is. Otherwise it is extrapolated from them, up to the
+    rate at which a burst of snapshots adds modes.
     """
     size = min(count, sample)
     offsets = 0.618034 * np.arange(size) ** 2 % 1  # so that a periodic flow is not caught at one phase
@@ -30,19 +32,47 @@ def guess_rank(gram_of: GramOf, count: int, sample: int, centre: bool, share: fl
         return 0.0
     loss, size = share * energy, len(spread)
     least = _modes(spread, centre, loss)
-    if size == count or least < _FULL * size:
+    if size == count or size < _LEAST_SAMPLE:
+        return least if size == count or least < _FULL * size else count - centre
+    if centre:
+        spread = _centred(spread)
+    halves = spread[::2, ::2], spread[1::2, 1::2]
+    unexplained = _unexplained(spread, centre)
+    if least < _FULL * size and unexplained <= 2 * loss:
         return least
-    half = (_modes(spread[::2, ::2], centre, loss) + _modes(spread[1::2, 1::2], centre, loss)) / 2
-    guess = _rate(gram_of, count, min(size, _LONGEST_BURST), loss) * count
-    return max(least, min(guess, count - centre, _levelled(half + centre, least + centre, size, count)))
+    guesses = [count - centre, _rate(gram_of, count, min(size, _LONGEST_BURST), loss) * count]
+    # Where the spectrum falls as a power, so does what further snapshots leave unexplained.
+    power = math.log2(sum(_unexplained(half, centre) for half in halves) / 2 / unexplained)
+    if power > 0 and (doublings := math.log2(unexplained / loss) / power) < 64:
+        guesses.append(_MODES_FOR_A_SNAPSHOT * size * 2**doublings)
+    level = _levelled(sum(_modes(half, centre, loss) for half in halves) / 2 + centre, least + centre, size, count)
+    if level <= 1.25 * _dimension(spread, centre):  # the spectrum is flat up to there
+        guesses.append(level)
+    return max(least, min(guesses))
+
+
+def _centred(gram: Floats) -> Floats:
+    gram = gram - gram.mean(axis=0)
+    return gram - gram.mean(axis=1)[:, None]
+
+
+def _unexplained(gram: Floats, centre: bool) -> float:
+    """The mean energy of a snapshot that the others of the sample do not span."""
+    scale = float(gram.trace()) or 1.0
+    regular = gram / scale + 1e3 * centre + 1e-11 * np.eye(len(gram))  # a constant makes the weights add up to 1
+    return scale * float(np.mean(1 / abs(np.linalg.inv(regular).diagonal())))
+
+
+def _dimension(gram: Floats, centre: bool) -> float:
+    """The rank of a flat spectrum whose snapshots would be as much alike as these are."""
+    size, cosines = len(gram), gram / gram.diagonal().mean()
+    alike = np.square(cosines[~np.eye(size, dtype=bool)] + centre / (size - 1)).mean()
+    return 1 / max(float(alike), 1e-12)
 
 
 def _spectrum(gram: Floats, centre: bool) -> Floats:
     """Ascending."""
-    if centre:
-        gram = gram - gram.mean(axis=0)
-        gram -= gram.mean(axis=1)[:, None]
-    return np.maximum(np.linalg.eigvalsh(gram), 0)
+    return np.maximum(np.linalg.eigvalsh(_centred(gram) if centre else gram), 0)
 
 
 def _modes(gram: Floats, centre: bool, loss: float) -> float:

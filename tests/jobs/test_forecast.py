@@ -40,6 +40,18 @@ def test_plan_is_near_the_rank_and_the_disk(name, out):
     assert plan["seconds"] > 0
 
 
+@pytest.mark.parametrize(("power", "error"), [(1.6, 0.05), (2.0, 0.01), (3.0, 1e-4)])
+def test_plan_of_a_long_series_whose_spectrum_falls_as_a_power(power, error):
+    spectrum = np.arange(1.0, 1025) ** -power
+    series = (np.random.default_rng(0).standard_normal((4000, 1024)) * np.sqrt(spectrum)).reshape(-1, 32, 32)
+    rank = np.argmax(1 - np.cumsum(spectrum) / spectrum.sum() <= 0.81 * error)
+    assert rank / 2 <= streampod.plan(series, error=error)["rank"] <= 4 * rank
+
+
+def test_plan_names_the_options_that_its_samples_leave_out():
+    assert "detrend" in streampod.plan(noise(), detrend=True)["description"][-1]
+
+
 @pytest.mark.parametrize(("count", "value"), [(1, 1.0), (2, 0.0), (100, 0.0), (100, 3.0)])
 @pytest.mark.parametrize("center", [False, True])
 def test_plan_of_a_steady_series(count, value, center):

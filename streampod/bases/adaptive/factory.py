@@ -83,7 +83,9 @@ def estimate(series: AnySeries, settings: Settings, spare_bytes: int, threads: i
     start, count = time.perf_counter(), len(snapshots)
     size, held, _ = compressed(*snapshots[count // 2])
     seconds = time.perf_counter() - start
-    return Estimate(least, description, Sampled(count * size, count * held, 0.0, count * seconds, fold, seconds))
+    return Estimate(
+        least, description, Sampled(count * size, count * held, held // 2, 0.0, count * seconds, fold, seconds)
+    )
 
 
 def _compressed(

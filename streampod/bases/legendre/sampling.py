@@ -62,7 +62,9 @@ def sample_series(series: Series, bare: Preprocessing, centred: bool, tolerance:
     copying = max(reading / shared, min(reading, points * bricks.fields * 1e-9))
     fold_seconds = (waiting + reading) * len(_sampled_parts(bricks)) / bricks.parts
     seconds = waiting * count / (shared if series.access.chunks else 1), (copying + compressing) * count
-    return Sampled(round(size), round(held), *seconds, partial(_fold, series, bricks), fold_seconds)
+    # A mode has every block that any snapshot has, which lies between one snapshot's and the grid's.
+    mode_values = min(held, math.sqrt(held / count * points * bricks.fields))
+    return Sampled(round(size), round(held), round(mode_values), *seconds, partial(_fold, series, bricks), fold_seconds)
 
 
 def _sampled_parts(bricks: TreeBricks) -> list[int]:
