@@ -2,7 +2,7 @@
 
     broadband_peers.py NAME FOLDER RESULT.npz RANK
 
-They read by raw offset. But for the two that hold all data in memory, they work in float32 and stay under 350 MiB.
+They read by raw offset. But for the two that hold all data in memory, they work in float32 and in pieces.
 """
 
 import os

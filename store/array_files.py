@@ -11,6 +11,7 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
+from streampod.store.alignment import aligned_empty
 from streampod.store.drafts import commit
 from streampod.store.errors import DamageError
 from streampod.store.files import checksum, with_checksum
@@ -48,8 +49,7 @@ def _read_header(start: bytes) -> tuple[tuple[int, ...], np.dtype[Any], int]:
 
 def read_array(path: Path) -> NDArray[Any]:
     check = _Checked(path)
-    content = np.empty(check.size + 64, np.uint8)
-    content = content[-content.ctypes.data % 64 :][: check.size]  # the values then start on a cache line
+    content = aligned_empty(check.size, np.uint8)  # the values then start on a cache line too
     with check:
         check.read(content)
     shape, dtype, offset = _read_header(content[:_HEADER_BYTES].tobytes())

@@ -144,6 +144,10 @@ class Forest:
         """How many blocks are stored, in all parts."""
         return sum(self.part_blocks.values())
 
+    @property
+    def stored_values(self) -> int:
+        return self.blocks * self.size
+
     def disk_bytes(self) -> int:
         return sum((self.folder / name).stat().st_size for name in self.names)
 

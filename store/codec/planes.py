@@ -10,7 +10,7 @@ from llvmlite import ir
 
 from streampod.store.codec.bits import GROUP
 from streampod.store.kernels.marks import llvm_function
-from streampod.store.kernels.pointers import call_llvm, cgutils, has_feature, load_as, splat, store_at, types
+from streampod.store.kernels.pointers import call_llvm, cgutils, has_feature, load_as, shuffle, splat, store_at, types
 
 TOO_WIDE = -1
 
@@ -37,7 +37,7 @@ class _BitMatrix:
 
     def __init__(self, builder: Any, octets: Any, digits: str) -> None:
         self._builder, self._digits = builder, digits.split()
-        self.halves = [_picked(builder, octets, octets, list(range(start, start + 32))) for start in (0, 32)]
+        self.halves = [shuffle(builder, octets, range(start, start + 32)) for start in (0, 32)]
 
     def swap(self, within_byte: int) -> None:
         """The register's digit with that digit of the place within a byte."""
@@ -166,7 +166,7 @@ def _expander(bits: int) -> Any:
             integers, kind = (ir.VectorType(each, count) for each in (ir.IntType(bits), arguments[1].type))
             for number, register in enumerate(_joined(builder, octets)):
                 for lane in (0, 1):
-                    lane_bytes = _picked(builder, register, register, list(range(16 * lane, 16 * lane + 16)))
+                    lane_bytes = shuffle(builder, register, range(16 * lane, 16 * lane + 16))
                     whole = builder.bitcast(lane_bytes, integers)
                     if isinstance(out.dtype, types.Float):
                         whole = builder.fmul(builder.sitofp(whole, kind), splat(builder, arguments[1], count))

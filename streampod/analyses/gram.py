@@ -10,10 +10,10 @@ import numpy as np
 
 from streampod.analyses.operators import Dyad, LinearMap, Mapped, mapped_work_bytes
 from streampod.bases.fieldset import FieldSet
-from streampod.core.arrays import Floats
+from streampod.core.arrays import SINGLE, Floats
 from streampod.linalg import implicit
-from streampod.linalg.correlation import cross
-from streampod.linalg.implicit import SINGLE, ImplicitMatrix
+from streampod.linalg.correlation import gram_part
+from streampod.linalg.implicit import ImplicitMatrix
 from streampod.linalg.matrix import Matrix
 from streampod.linalg.plans import least_product_bytes
 from streampod.runtime.budget import MIB
@@ -130,11 +130,6 @@ class Gram:
     def part(self, rows: range, columns: range) -> Floats:
         """`G[rows][:, columns]`. Where there are no tiles, it takes twice its own size."""
         left, right = (self._stored.order[side.start : side.stop] for side in (rows, columns))
-        if self._tiled:
-            out = self._tiled.part(left, right)
-        else:
-            first = self._trees.subset(np.sort(left))
-            products = cross(first, first if rows == columns else self._trees.subset(np.sort(right)), self._context)
-            out = products[np.ix_(np.argsort(np.argsort(left)), np.argsort(np.argsort(right)))]
+        out = self._tiled.part(left, right) if self._tiled else gram_part(self._trees, left, right, self._context)
         out /= self._stored.basis.volume
         return out

@@ -5,12 +5,14 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 Bytes = NDArray[np.uint8]
+
+SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 
 Box = tuple[slice, ...]
 """One slice for each grid axis, with explicit bounds and no step."""
@@ -60,11 +62,3 @@ def row_slabs(shape: tuple[int, ...], most: int = 1 << 18) -> list[Box]:
     for axis in range(len(shape)):
         sides[axis] = max(1, min(shape[axis], most // math.prod(shape[axis + 1 :])))
     return cut_box(whole_box(shape), sides)
-
-
-def aligned_empty(count: int, dtype: DTypeLike) -> np.ndarray:
-    """Starting on a cache line, so that no vector straddles two."""
-    size = count * np.dtype(dtype).itemsize
-    raw = np.empty(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + size].view(dtype)

@@ -8,12 +8,12 @@ import numpy as np
 
 from streampod.bases.protocol import Sampled
 from streampod.core.arrays import Floats, Ints
-from streampod.core.settings import Settings
+from streampod.core.settings import DEFAULT_ERROR, Settings
 from streampod.core.trees import AnySeries
 from streampod.core.wording import option
 from streampod.errors import BudgetError
 from streampod.linalg import costs
-from streampod.linalg.correlation import cross
+from streampod.linalg.correlation import gram_part
 from streampod.linalg.implicit import may_write_matrix
 from streampod.linalg.tiles import matrix_bytes
 from streampod.runtime.context import Context
@@ -69,9 +69,8 @@ def forecast(series: AnySeries, settings: Settings, sampled: Sampled, context: C
     disk += 8 * count * (3 * rank + 6) + settings.center * np.dtype(layout.dtype).itemsize * values
 
     cores = _EFFICIENCY * context.threads * context.ranks.size
-    working = (sampled.working_seconds + sampled.store_bytes / _WRITE_RATE) / cores + _INPUT_SECONDS * len(
-        series.inputs
-    )
+    working = (sampled.working_seconds + sampled.store_bytes / _WRITE_RATE) / cores
+    working += _INPUT_SECONDS * len(series.inputs)
     reading, solving = max(working, sampled.waiting_seconds), cost / (_multiply_adds_a_second() * cores)
     if is_formed and context.ranks.size == 1:  # the correlation overlaps a slow read
         solving = max(solving / 3, solving - (reading - working))
@@ -102,7 +101,7 @@ def _guess_from_inputs(series: AnySeries, settings: Settings, sampled: Sampled) 
     affordable = int(_SAMPLING_SECONDS / max(sampled.fold_seconds, 1e-6))
     sample = max(_LEAST_SAMPLE, min(_MOST_SAMPLE, count // 8, affordable))
     # For `auto`, the samples cannot show the noise level; the default error stands in for it.
-    share = _truncated_share(settings) if settings.error is not None else 1e-2
+    share = _truncated_share(settings) if settings.error is not None else DEFAULT_ERROR
     rank = math.ceil(guess_rank(gram_of, count, sample, settings.center, share))
     return min(rank, settings.modes) if isinstance(settings.modes, int) else rank
 
@@ -131,8 +130,7 @@ def foresee_rank(trees: Forest, order: Ints, settings: Settings, context: Contex
 
     def gram_of(places: Ints) -> Floats:
         if (name := places.tobytes()) not in known:
-            sample, ranks = trees.subset(np.sort(order[places])), np.argsort(np.argsort(order[places]))
-            known[name] = cross(sample, sample, context)[np.ix_(ranks, ranks)]
+            known[name] = gram_part(trees, order[places], order[places], context)
         return known[name]
 
     for sample in sorted({min(size, max(_STORED_SAMPLES[0], count // 20)) for size in _STORED_SAMPLES}):
@@ -142,13 +140,11 @@ def foresee_rank(trees: Forest, order: Ints, settings: Settings, context: Contex
             return 0
         if 2 * rank <= (count if count <= costs.ALWAYS_FORMED else sample):  # only a long series has a choice of solver
             break
-    if 2 * rank <= count:
-        return math.ceil(rank)
-    say = context.reporter.notice if trees.blocks * trees.size >= _COSTLY_VALUES else context.reporter.hint
-    say(
-        f"{option('error', settings.error)} will probably take most of the modes of these {count:,} "
-        "snapshots, as it does "
-        f"for noise and turbulence. If the leading ones will do, {option('modes', 20)} is quicker and takes less disk; "
-        "it keeps the snapshots that are stored."
-    )
+    if 2 * rank > count:
+        say = context.reporter.notice if trees.stored_values >= _COSTLY_VALUES else context.reporter.hint
+        say(
+            f"{option('error', settings.error)} will probably take most of the modes of these {count:,} snapshots, "
+            f"as it does for noise and turbulence. If the leading ones will do, {option('modes', 20)} is quicker and "
+            "takes less disk; it keeps the snapshots that are stored."
+        )
     return math.ceil(rank)

@@ -120,7 +120,7 @@ class _Follower:
         if whole - self.reached < max(1, _LEAST_STEP / 2 * count):
             return False
         trees = Forest(stored.snapshots_folder, basis.block_size, self.rows[:whole])
-        if costs.products_cost(count, trees.blocks * trees.size * count // whole, 1.0) < _LEAST_COST:
+        if costs.products_cost(count, trees.stored_values * count // whole, 1.0) < _LEAST_COST:
             return False
         pairs, start, self.reached = whole * (_DECODING_ROWS + whole - self.reached), time.monotonic(), whole
         correlate(trees, stored.correlation_folder, self.context)

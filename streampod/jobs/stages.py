@@ -74,7 +74,7 @@ def run_stages(job: Job, context: Context) -> float | None:
 
 def _modes_to_store(job: Job, snapshots: Snapshots, rank: int) -> int:
     basis, trees = job.stored.basis, snapshots.trees
-    values = min(trees.blocks * trees.size, len(basis.layout.fields) * math.prod(basis.layout.shape))
+    values = min(trees.stored_values, len(basis.layout.fields) * math.prod(basis.layout.shape))
     return modes_to_store(rank, values, job.catalog.input_bytes) if basis.has_exact_products else rank
 
 

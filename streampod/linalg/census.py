@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streampod.core.arrays import Floats, Ints
+from streampod.core.arrays import DOUBLE, Floats, Ints
 from streampod.linalg import block_products
 from streampod.linalg.key_sums import KeySums
 from streampod.linalg.passes import Group, PassWorker, Team, run_pass
@@ -18,7 +18,6 @@ from streampod.linalg.spans import Span
 from streampod.runtime.context import Context
 from streampod.store.forest import Forest
 
-_DOUBLE = np.dtype(np.float64)
 _LISTED_VALUES = 1 << 15  # up to which the keys are listed
 _BATCH_VALUES = 1 << 11
 
@@ -48,7 +47,7 @@ def take_census(
         places, signs = columns.of(group.part, group.keys)
         batch = np.empty((max(2, _BATCH_VALUES // size), size))
         block_products.add_to_census(
-            *group.arguments(1.0, _DOUBLE, sums.admit(group.keys)), squares, sums.values,
+            *group.arguments(1.0, DOUBLE, sums.admit(group.keys)), squares, sums.values,
             places, signs / scale, sketched, columns.shared, batch, np.empty(len(batch), np.int64), worker.work,
         )  # fmt: skip
         if not sums.is_rest:  # else these keys were counted with the run that had no room for them
@@ -60,7 +59,7 @@ def take_census(
 
     def work(team: Team, span: Span) -> None:
         row_bytes, add_group = 8 + 4 * columns.width, partial(add, team.shares_rows or plan.workers == 1)
-        for _, sums in team.runs(span, (size,), _DOUBLE, row_bytes, add_group, with_all_keys=True):
+        for _, sums in team.runs(span, (size,), DOUBLE, row_bytes, add_group, with_all_keys=True):
             column_sums = sums.values[: len(sums.keys)].reshape(-1)
             with adding:
                 if team.is_first:
@@ -79,5 +78,5 @@ def take_census(
 def load_kernels() -> None:
     """Compile or load them, before the memory floor is measured."""
     none, flat, sketch = np.empty(0, np.int64), np.empty((2, 1)), np.empty((0, 0), np.float32)
-    arguments = Group.empty().arguments(1.0, _DOUBLE, none)
+    arguments = Group.empty().arguments(1.0, DOUBLE, none)
     block_products.add_to_census(*arguments, flat[0], flat, none, flat[0], sketch, 0, flat, none, none)

@@ -30,7 +30,7 @@ class Columns(NamedTuple):
 
     blocks: Blocks
     keys: Ints
-    table: Ints  # NUMBER is that of the column's key or, if no row holds it, of the next
+    table: Ints  # NUMBER is that of the column's key
     numbers: Array  # of the key of each entry of `blocks.table`
     places: Ints  # for each number, its column or -1
     listed_rows: Array
@@ -50,12 +50,10 @@ class Columns(NamedTuple):
         return cls(blocks, keys, table, numbers, places, rows, stretches, np.zeros(1, np.int64))
 
     def only(self, keys: Ints) -> "Columns":
-        """From what `of` gave: a column for each of `keys` (ascending), empty where no row holds it."""
-        numbers = np.searchsorted(self.keys, keys)
-        held = np.flatnonzero(np.searchsorted(self.keys, keys, "right") > numbers)
-        table, places = np.zeros((len(keys), 4), np.int64), np.full(len(self.keys), -1)
-        table[:, NUMBER], table[held], places[numbers[held]] = numbers, self.table[numbers[held]], held
-        return self._replace(keys=keys, table=table, places=places)
+        """From what `of` gave: the columns of some of its keys, which ascend."""
+        numbers, places = np.searchsorted(self.keys, keys), np.full(len(self.keys), -1)
+        places[numbers] = np.arange(len(keys))
+        return self._replace(keys=keys, table=self.table[numbers], places=places)
 
     @property
     def counts(self) -> Ints:
@@ -64,11 +62,11 @@ class Columns(NamedTuple):
 
     def locate(self, which: range) -> tuple[Ints, Ints, Ints]:
         """The rows that hold any of these columns, each with how many; the entries; and their places in a panel."""
-        first, (last, count, _, _) = self.table[which.start, NUMBER], self.table[which.stop - 1].tolist()
+        first, last = self.table[which.start, NUMBER], self.table[which.stop - 1, NUMBER]
         slots, held = np.zeros(len(self.blocks.steps), np.int64), np.empty((len(self.blocks.steps), 2), np.int64)
         entries, targets = np.empty((2, self.counts[which.start : which.stop].sum()), np.int64)
         rows = _locate(
-            self.numbers, self.places, self.stretches, first < self.reached[0], first, last + (count > 0),
+            self.numbers, self.places, self.stretches, first < self.reached[0], first, last + 1,
             which.start, len(which), self.blocks.size, slots, held, entries, targets,
         )  # fmt: skip
         self.reached[0] = first
@@ -186,7 +184,7 @@ def _cost(left: int, right: int, width: int) -> float:
 @inner_kernel
 def _joined(held: int, column: Array, rows: Array, marks: Array, stamp: int) -> int:
     """The rows of a panel that has `held`, marked with `stamp`, once it has this column too."""
-    if held == len(marks) or (column[COUNT] and column[FIRST_LISTED] == column[END_LISTED]):
+    if held == len(marks) or column[FIRST_LISTED] == column[END_LISTED]:
         return len(marks)
     for entry in range(column[FIRST_LISTED], column[END_LISTED]):
         held += marks[rows[entry]] != stamp

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from streampod.core.arrays import Floats, Ints
+from streampod.core.arrays import DOUBLE, Floats, Ints
 from streampod.core.ledger import REPEATS, repeating_segments
 from streampod.errors import DamageError
 from streampod.linalg import integers, spans, vector_products
@@ -23,7 +23,6 @@ from streampod.store.codec.chunks import CHUNK_VALUES, ChunkEncoder
 from streampod.store.forest import Blocks, Forest
 from streampod.store.segments import SegmentWriter, ledger_for, read_tables, segment_names
 
-_DOUBLE = np.dtype(np.float64)
 _SLACK = 0.125  # of a step, for the rounding of the sums
 _FEW_SUMS = 8
 
@@ -49,7 +48,7 @@ def combine(
 
     def work(team: Team, span: Span) -> None:
         encoder = ChunkEncoder(size)
-        for part, sums in VectorProducts(team, count, _DOUBLE).combinations(span, weights, stage.advance):
+        for part, sums in VectorProducts(team, count, DOUBLE).combinations(span, weights, stage.advance):
             if team.is_first:
                 held, covers = len(sums.keys), sums.covers
                 values = np.ascontiguousarray(sums.values[:held, :, :size]).reshape(-1, size)
@@ -100,9 +99,9 @@ class TreeSums:
         if self._are_copies:
             return
         plan = plan_pass(count, forest.size, 0, 1)
-        load, run = plan.load_bytes + 4 * MIB * (count > _FEW_SUMS), min(CHUNK_VALUES, forest.blocks * forest.size)
+        load, run = plan.load_bytes + 4 * MIB * (count > _FEW_SUMS), min(CHUNK_VALUES, forest.stored_values)
         plan = replace(plan, load_bytes=load, sums_bytes=plan.sums_bytes + 8 * (count - 1) * run // 64 * 64)
-        products = VectorProducts(Team(self._forest, plan), count, _DOUBLE)
+        products = VectorProducts(Team(self._forest, plan), count, DOUBLE)
         for _, sums in products.combinations((spans.position(part, 0), spans.position(part + 1, 0)), self._weights):
             self._keys.append(sums.keys)
             self._values.append(sums.values[sums.slots, :count, : forest.size])
@@ -136,4 +135,4 @@ def load_kernels() -> None:
         packed = small and integers.packed([small.values + 128], [buffer.spare_bytes()])
         assert small and packed
         integers.add_correlation(out, *packed[0], packed[0].words, rows, rows, steps, steps, False, work)
-    vector_products.load_kernels(_DOUBLE)
+    vector_products.load_kernels(DOUBLE)

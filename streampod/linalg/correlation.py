@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streampod.core.arrays import Floats
+from streampod.core.arrays import Floats, Ints
 from streampod.linalg import integers, spans
 from streampod.linalg.columns import Columns, group_columns
 from streampod.linalg.panels import PanelBuffer, add_product
@@ -162,7 +162,7 @@ def _list_tasks(forest: Forest, stored: TileFolder, plan: TilePlan, workers: int
                 if missing:
                     areas.append((Tile(*(range(g[0].start, g[-1].stop) for g in (rows, columns))), missing))
     entries = sum(_entries(area) for area, _ in areas)
-    small = entries * forest.blocks * forest.size / len(forest) < SMALL_JOB
+    small = entries * forest.stored_values / len(forest) < SMALL_JOB
     cuts = [] if small or len(areas) >= 8 * workers else spans.even_cuts(forest, workers)
     tasks = []
     for area, missing in areas:
@@ -222,3 +222,10 @@ def cross(left: Forest, right: Forest, context: Context) -> Floats:
 
     context.run(areas, make_worker, max(1, min(plan.workers, len(areas))))
     return out
+
+
+def gram_part(forest: Forest, rows: Ints, columns: Ints, context: Context) -> Floats:
+    """Those entries of the forest's Gram matrix, by this rank alone. Each list is of distinct rows, in any order."""
+    left = forest.subset(np.sort(rows))
+    products = cross(left, left if np.array_equal(rows, columns) else forest.subset(np.sort(columns)), context)
+    return products[np.ix_(np.argsort(np.argsort(rows)), np.argsort(np.argsort(columns)))]

@@ -1,7 +1,5 @@
 """What the ways to a Gram matrix's eigenvectors cost, in multiply-adds of float32. Only their ratios matter."""
 
-import math
-
 import numpy as np
 
 ALWAYS_FORMED = 2048
@@ -55,8 +53,9 @@ def solving_cost(rows: int, stored_values: int, overlap: float, width: int, rank
     if rows <= ALWAYS_FORMED:
         return True, forming + whole
     forming += whole if 4 * rank > rows else tile_iterating_cost(rows) * max(1, rank / 200)
-    others = [covariance_cost(rows, width)] * (2 * width <= rows) + [iterating_cost(rows, stored_values, rank)] * (
-        8 * rank <= rows
-    )
-    cheapest = min(forming, *others, math.inf)
+    cheapest = forming
+    if 2 * width <= rows:
+        cheapest = min(cheapest, covariance_cost(rows, width))
+    if 8 * rank <= rows:
+        cheapest = min(cheapest, iterating_cost(rows, stored_values, rank))
     return cheapest == forming, cheapest

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from streampod.core.arrays import Floats, Ints
+from streampod.core.arrays import DOUBLE, SINGLE, Floats, Ints
 from streampod.linalg import census, costs, vector_products
 from streampod.linalg.census import Census, take_census
 from streampod.linalg.correlation import correlate, cross
@@ -26,8 +26,6 @@ from streampod.runtime.progress import Stage
 from streampod.store.forest import Forest
 
 Value = TypeVar("Value")
-
-SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 
 _PASS_BYTES = 96 << 20  # for each thread; more makes a pass no faster
 _LEAST_SKETCH, _MOST_SKETCH = 1024, 8192  # columns
@@ -51,7 +49,7 @@ class ImplicitMatrix:
         that may be written. If `sketched`, the pass that finds the diagonal makes the sketch too.
         """
         self.forest, self.size, self.implicit = forest, len(forest), self
-        self.stored_values = forest.blocks * forest.size
+        self.stored_values = forest.stored_values
         self._dtype: np.dtype = DOUBLE  # of the arithmetic in `multiply`
         self._stage: Stage | None = None  # which counts passes
         self._context, self._tiles, self._sketched = context, tiles, sketched

@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streampod.core.arrays import Ints, aligned_empty
+from streampod.core.arrays import Ints
 from streampod.linalg.int_gemm import SHORT_RUN, TILE_COLUMNS, TILE_ROWS, byte_limit, multiply_bytes, multiply_pairs
+from streampod.store.alignment import aligned_empty
 from streampod.store.kernels.jit import kernel
 from streampod.store.kernels.marks import inner_kernel
 from streampod.store.kernels.pointers import pointer, prefetch

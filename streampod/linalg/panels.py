@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streampod.core.arrays import Floats, Ints, aligned_empty
+from streampod.core.arrays import Floats, Ints
 from streampod.linalg.columns import Columns
 from streampod.linalg.integers import LEAST_ROWS
+from streampod.store.alignment import aligned_empty
 from streampod.store.kernels.jit import kernel
 from streampod.store.kernels.pointers import pointer
 

@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from streampod.core.arrays import Ints, aligned_empty
+from streampod.core.arrays import DOUBLE, Ints
 from streampod.linalg import block_products, spans
 from streampod.linalg.columns import number_keys
 from streampod.linalg.key_sums import KeySums
@@ -19,6 +19,8 @@ from streampod.linalg.plans import PassPlan
 from streampod.linalg.spans import Span
 from streampod.linalg.sweep import Slice, key_ranges
 from streampod.runtime.context import Context
+from streampod.runtime.ranks import even_share
+from streampod.store.alignment import aligned_empty
 from streampod.store.codec import golomb
 from streampod.store.codec.chunks import CHUNK_VALUES, blocks_per_chunk
 from streampod.store.forest import Blocks, Forest
@@ -131,7 +133,7 @@ class Team:
 
     def _share(self, pieces: Sequence[Slice]) -> None:
         mine, count = self._context.ranks.my_share(pieces) if self._context else pieces, len(self._workers)
-        self._pieces = [list(mine[len(mine) * n // count : len(mine) * (n + 1) // count]) for n in range(count)]
+        self._pieces = [list(mine[even_share(len(mine), n, count)]) for n in range(count)]
 
     def _each_group(self, action: GroupAction, sums: list[KeySums], with_all_keys: bool) -> None:
         def work(number: int) -> None:
@@ -156,7 +158,7 @@ def run_pass(
 
     Workers may share rows only if the sums add up over the rows, and are those of that many `vectors`.
     """
-    sharers = 1 if forest.blocks * forest.size < SMALL_JOB else plan.workers * context.ranks.size
+    sharers = 1 if forest.stored_values < SMALL_JOB else plan.workers * context.ranks.size
     has_few_chunks = forest.blocks < _FEW_CHUNKS * sharers * len(forest) * blocks_per_chunk(forest.size)
     if sharers > 1 and vectors and has_few_chunks and len(forest) >= _ROWS_FOR_A_VECTOR * max(vectors, sharers):
         team = Team(forest, plan, context.check_stop, context)
@@ -183,6 +185,6 @@ def dense_columns(team: Team, span: Span, places: Ints, factor: float) -> Iterat
         blocks.unpack(entries, targets, sums.values.reshape(-1), blocks.steps * factor)
         counts.append(len(entries))
 
-    for _, sums in team.runs(span, (rows, size), np.dtype(float), 0, fill):
+    for _, sums in team.runs(span, (rows, size), DOUBLE, 0, fill):
         yield sums, sum(counts)
         counts.clear()

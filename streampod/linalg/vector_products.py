@@ -4,17 +4,16 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from streampod.core.arrays import Floats, Ints, aligned_empty
+from streampod.core.arrays import Floats, Ints
 from streampod.linalg import block_products
 from streampod.linalg.block_products import TILE_BYTES, TILE_ROWS
 from streampod.linalg.key_sums import KeySums
 from streampod.linalg.passes import Group, PassWorker, Team
 from streampod.linalg.spans import Span
+from streampod.store.alignment import aligned_empty
 
-_BATCH_BYTES, _LARGEST_BATCH_BYTES = (
-    1 << 15,
-    1 << 18,
-)  # of decoded blocks, which should stay in the first or second cache
+# Of decoded blocks, which should stay in the first or second cache.
+_BATCH_BYTES, _LARGEST_BATCH_BYTES = 1 << 15, 1 << 18
 _LEAST_BATCH = 6 * TILE_ROWS
 
 

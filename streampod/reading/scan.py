@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streampod.core.arrays import Bools, Box, Floats, aligned_empty, box_shape, relative_box
+from streampod.core.arrays import Bools, Box, Floats, box_shape, relative_box
 from streampod.core.catalog import Catalog, RowRange
 from streampod.core.retry import read_patiently
 from streampod.core.series import Series
@@ -20,6 +20,7 @@ from streampod.reading.bricks import Bricks
 from streampod.reading.plan import ReadPlan
 from streampod.runtime.context import Context
 from streampod.runtime.progress import Stage
+from streampod.store.alignment import aligned_empty
 from streampod.store.scratch import ScratchFile
 
 _CACHED_RATE = 1.5e9  # bytes a second, beyond which a read has no time to wait for a device

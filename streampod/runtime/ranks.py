@@ -18,6 +18,11 @@ _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "S
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "MV2_COMM_WORLD_RANK", "SLURM_PROCID")
 
 
+def even_share(length: int, number: int, shares: int) -> slice:
+    """Run `number`, of that many consecutive ones of about equal size."""
+    return slice(length * number // shares, length * (number + 1) // shares)
+
+
 class Ranks:
     """One process on its own. `MpiRanks` does the same over a communicator."""
 
@@ -58,7 +63,7 @@ class Ranks:
     def my_share(self, tasks: Sequence[Value], costs: Sequence[float] | None = None) -> Sequence[Value]:
         """This rank's tasks: a consecutive run, or with `costs` a selection that evens out their sums."""
         if costs is None:
-            return tasks[len(tasks) * self.rank // self.size : len(tasks) * (self.rank + 1) // self.size]
+            return tasks[even_share(len(tasks), self.rank, self.size)]
         loads, mine = [0.0] * self.size, []
         for number in sorted(range(len(tasks)), key=lambda number: -costs[number]):
             lightest = loads.index(min(loads))

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from streampod.core.arrays import Floats
+from streampod.core.arrays import DOUBLE, SINGLE, Floats
 from streampod.linalg import costs
-from streampod.linalg.implicit import DOUBLE, SINGLE, ImplicitMatrix
+from streampod.linalg.implicit import ImplicitMatrix
 from streampod.linalg.matrix import Matrix
 from streampod.linalg.sketch import Sketch
 from streampod.runtime.context import Context
@@ -28,7 +28,7 @@ def solve_by_levels(
     matrix: Matrix, implicit: ImplicitMatrix, centre: bool, goal: Goal, budget: float, context: Context
 ) -> Eigenpairs | None:
     """`matrix` is made of `implicit`. None if there is no room, or if it would cost more than `budget`."""
-    most = affordable_count(implicit.size, implicit.stored_values, budget)
+    most = _affordable_count(implicit.size, implicit.stored_values, budget)
     if (goal.most or 2 * goal.likely or 1) > most:
         return None
     if saved := _saved_start(goal.folder):
@@ -135,7 +135,7 @@ def _half_step(values: Floats, vectors: Floats, residuals: Floats) -> tuple[Floa
     return scale * squares[::-1], vectors
 
 
-def affordable_count(rows: int, stored_values: int, budget: float) -> int:
+def _affordable_count(rows: int, stored_values: int, budget: float) -> int:
     """The most vectors that an iteration finds for that."""
     count = rows // 8
     while count and costs.iterating_cost(rows, stored_values, count) > budget:

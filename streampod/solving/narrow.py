@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from streampod.core.arrays import Floats, Ints
-from streampod.linalg.implicit import DOUBLE, SINGLE, ImplicitMatrix
+from streampod.core.arrays import DOUBLE, SINGLE, Floats, Ints
+from streampod.linalg.implicit import ImplicitMatrix
 from streampod.runtime.context import Context
 from streampod.runtime.process_state import blas_threads
 from streampod.solving.dense import dense_eigenpairs, least_dense_bytes

@@ -9,6 +9,7 @@ from streampod.core.arrays import Box
 from streampod.runtime.budget import UNLIMITED
 from streampod.runtime.context import Context
 from streampod.runtime.progress import Reporter
+from streampod.runtime.ranks import even_share
 from streampod.store.system.memory import available_bytes
 from streampod.store.system.process import allowed_cores
 
@@ -49,7 +50,7 @@ class ReadAhead:
 def _render_on_all_cores(fields: FieldSet, numbers: range, box: Box) -> list[np.ndarray]:
     """Each thread decodes the whole store, so it takes enough fields to repay that."""
     threads = max(1, min(allowed_cores(), len(numbers) // _FIELDS_FOR_A_THREAD))
-    shares = [numbers[len(numbers) * n // threads : len(numbers) * (n + 1) // threads] for n in range(threads)]
+    shares = [numbers[even_share(len(numbers), n, threads)] for n in range(threads)]
     rendered: dict[range, np.ndarray] = {}
 
     def render(share: range) -> None:

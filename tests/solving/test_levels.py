@@ -165,7 +165,7 @@ def test_modes_beside_a_strong_mean_flow_are_orthonormal(mean, passes, out):
 def test_noise_that_needs_many_modes_ends_the_passes_soon(passes, out, monkeypatch):
     monkeypatch.setattr(ImplicitMatrix, "forming_cost", lambda _: 1e18)
     monkeypatch.setattr(ImplicitMatrix, "_sketch_width", lambda _: 256)
-    monkeypatch.setattr("streampod.solving.levels.affordable_count", lambda *_: 200)
+    monkeypatch.setattr("streampod.solving.levels._affordable_count", lambda *_: 200)
     series = SERIES["flat"](0)
     check_against_svd(streampod.pod(series, out, error=0.5), series, 0.5)
     assert 0 < len(passes) <= 4

@@ -167,7 +167,7 @@ class AdaptiveBasis:
         errors = errors / (self.geometry.gain * math.sqrt(levels))
         # No finer than 64-bit integers allow. That is below float64's own rounding, which the ledger covers.
         largest = DetailSum(self.geometry, trees, np.arange(len(trees))).coarse_peaks() @ abs(weights)
-        errors = np.maximum(errors, 2.0**-62 * largest * math.sqrt(trees.size * trees.blocks))
+        errors = np.maximum(errors, 2.0**-62 * largest * math.sqrt(trees.stored_values))
         return combine(trees, weights, errors, target, context)
 
     def overlaps(self, trees: Forest, scratch: Path, context: Context) -> Floats:

@@ -11,7 +11,8 @@ from streampod.bases.legendre.filters import level_count, padded_shape
 from streampod.bases.legendre.preprocessing import BrickArrays, Preprocessing, preprocessing_bytes
 from streampod.bases.legendre.synthesis import synthesise
 from streampod.bases.legendre.tree import pyramid_shapes, scratch_values
-from streampod.core.arrays import Floats, Ints, aligned_empty
+from streampod.core.arrays import Floats, Ints
+from streampod.store.alignment import aligned_empty
 from streampod.store.codec.chunks import Chunk, ChunkEncoder
 
 # Outside these energies, squares overflow or lose digits; such bricks are first multiplied by a power of two.

@@ -78,10 +78,10 @@ def estimate(series: AnySeries, settings: Settings, spare_bytes: int, threads: i
         description.append(f"the files' chunks are decoded {plan.rereads:.2g} times")
     rendering = expansion_bytes(bricks, preprocessing.dtype, settings.center, weighted)
     least = max(encoder.least_bytes(series), rendering + (4 << 20))
+    if not sample:
+        return Estimate(least, description, None)
     bare = bare_preprocessing(bricks, series.layout)
-    return Estimate(
-        least, description, sample_series(series, bare, settings.center, encoder.tolerance) if sample else None
-    )
+    return Estimate(least, description, sample_series(series, bare, settings.center, encoder.tolerance))
 
 
 def create(
